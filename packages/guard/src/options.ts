@@ -1,0 +1,89 @@
+import type { ClaimMapping } from './principal.js';
+
+export interface IssuerOptions extends ClaimMapping {
+  /** Exactly as in the tokens' `iss`. Keys and the revocation feed are found by discovery. */
+  issuer: string;
+  /** This API's name. A token must have it, or one of them, in `aud`. */
+  audience: string | readonly string[];
+  /** Skips discovery, and with it the revocation feed. */
+  jwksUri?: string;
+  /** Where to reach the issuer, when its public URL does not lead to it from here. */
+  internalUrl?: string;
+  /** Default: every RSA, ECDSA and EdDSA one. HMAC and `none` are refused. */
+  algorithms?: readonly string[];
+  /** `false` does not follow the issuer's revocation feed. */
+  revocations?: boolean;
+  /** This API's own client. With it, opaque tokens are checked by introspection and cached for 30 s. */
+  introspection?: { clientId: string; clientSecret: string; cacheSeconds?: number };
+  /** A Spring server's fixed key. Whoever holds the secret or private key can make tokens that pass. */
+  legacyKey?: { secret: string } | { pem: string };
+}
+
+export interface SharedOptions {
+  /** Headers to read the token from, in order. Default: `['Authorization']`. */
+  headers?: readonly string[];
+  /** Also reads the `access_token` query parameter, which tends to end up in logs. */
+  queryParameter?: boolean;
+  realm?: string;
+  /** Default 5, at most 20: revocations are kept only a little past their tokens' expiry. */
+  clockToleranceSeconds?: number;
+  /** How long to go on without hearing from an issuer before answering 503. Default: one day. */
+  maxStaleSeconds?: number;
+  /** Verified tokens to remember. Default 10,000. */
+  cacheSize?: number;
+  /** Told when an issuer becomes unreachable. */
+  onError?: (error: Error) => void;
+  fetch?: typeof fetch;
+  /** The time in milliseconds. */
+  now?: () => number;
+}
+
+export type GuardOptions = SharedOptions & (IssuerOptions | { issuers: readonly IssuerOptions[] });
+
+export type Shared = Required<SharedOptions>;
+
+export const ALGORITHMS = [
+  ...['RS', 'PS', 'ES'].flatMap((family) => [256, 384, 512].map((bits) => family + bits)),
+  'EdDSA',
+  'Ed25519',
+];
+
+function need(holds: boolean, message: string): void {
+  if (!holds) throw new TypeError(`createGuard: ${message}`);
+}
+
+export function checkedOptions(options: GuardOptions): { shared: Shared; issuers: readonly IssuerOptions[] } {
+  const issuers = 'issuers' in options ? options.issuers : [options];
+  need(issuers.length > 0, 'issuers is empty');
+  need(new Set(issuers.map(({ issuer }) => issuer)).size === issuers.length, 'an issuer is listed twice');
+  for (const { issuer, audience, algorithms = [] } of issuers) {
+    need(URL.canParse(issuer), 'issuer must be a URL');
+    const audiences = [audience].flat();
+    need(audiences.length > 0 && audiences.every((name) => typeof name === 'string' && name), 'audience is required');
+    need(
+      algorithms.every((name) => ALGORITHMS.includes(name)),
+      `algorithms must be among ${ALGORITHMS.join(', ')}`,
+    );
+  }
+  // An opaque token does not say whose it is, and must not be shown to the wrong issuer.
+  need(issuers.filter((issuer) => issuer.introspection).length < 2, 'only one issuer can have introspection');
+  need(issuers.filter((issuer) => issuer.legacyKey).length < 2, 'only one issuer can have a legacyKey');
+  const shared: Shared = {
+    headers: (options.headers ?? ['authorization']).map((name) => name.toLowerCase()),
+    queryParameter: options.queryParameter ?? false,
+    realm: options.realm ?? [issuers[0]?.audience].flat()[0] ?? 'api',
+    clockToleranceSeconds: options.clockToleranceSeconds ?? 5,
+    maxStaleSeconds: options.maxStaleSeconds ?? 86_400,
+    cacheSize: options.cacheSize ?? 10_000,
+    onError: options.onError ?? (() => {}),
+    fetch: options.fetch ?? fetch,
+    now: options.now ?? (() => Date.now()),
+  };
+  need(
+    shared.clockToleranceSeconds >= 0 && shared.clockToleranceSeconds <= 20,
+    'clockToleranceSeconds must be 0 to 20',
+  );
+  need(shared.maxStaleSeconds >= 1, 'maxStaleSeconds must be 1 or more');
+  need(Number.isInteger(shared.cacheSize) && shared.cacheSize >= 1, 'cacheSize must be a whole number, 1 or more');
+  return { shared, issuers };
+}

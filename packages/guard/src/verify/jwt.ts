@@ -1,0 +1,73 @@
+import { createPublicKey, createSecretKey, type KeyObject } from 'node:crypto';
+import { decodeProtectedHeader, errors, type JWTVerifyOptions, jwtVerify } from 'jose';
+import { GuardError, invalidToken } from '../errors.js';
+import type { Issuer } from '../issuer/issuer.js';
+import { ALGORITHMS, type IssuerOptions, type Shared } from '../options.js';
+import { textClaim } from '../principal.js';
+import { refuseOtherKinds, type Verified, verified } from './verified.js';
+
+const ACCESS_TYPE = /^(application\/)?(at\+)?jwt$/i;
+
+export function refusal(error: unknown): GuardError {
+  if (error instanceof GuardError) return error;
+  if (error instanceof errors.JWTExpired) return invalidToken('The token has expired');
+  if (error instanceof errors.JWTClaimValidationFailed) {
+    return invalidToken(
+      `The token's ${error.claim} claim is ${error.reason === 'missing' ? 'missing' : 'not accepted'}`,
+    );
+  }
+  if (error instanceof errors.JWKSNoMatchingKey) return invalidToken("The token's key is unknown");
+  if (error instanceof errors.JOSEAlgNotAllowed) return invalidToken("The token's algorithm is not accepted");
+  if (error instanceof errors.JWSSignatureVerificationFailed) return invalidToken("The token's signature is wrong");
+  return invalidToken('The token is malformed');
+}
+
+function legacyKeyOf({ legacyKey }: IssuerOptions): { key: KeyObject; alg: string } | undefined {
+  if (!legacyKey) return undefined;
+  if ('pem' in legacyKey) return { key: createPublicKey(legacyKey.pem), alg: 'RS256' };
+  if (!legacyKey.secret) throw new TypeError('createGuard: legacyKey.secret is empty');
+  return { key: createSecretKey(Buffer.from(legacyKey.secret)), alg: 'HS256' };
+}
+
+/** The key always comes from the issuer's set or the settings; `jwk`, `jku` and `x5u` in a token are never read. */
+export function jwtVerifier(issuer: Issuer, shared: Shared): (token: string) => Promise<Verified> {
+  const { options } = issuer;
+  const legacy = legacyKeyOf(options);
+  const checks: JWTVerifyOptions = {
+    audience: [options.audience].flat(),
+    algorithms: [...(options.algorithms ?? ALGORITHMS)],
+    clockTolerance: shared.clockToleranceSeconds,
+    requiredClaims: ['exp'],
+  };
+
+  const isLegacy = (token: string): boolean => {
+    const { alg, kid } = decodeProtectedHeader(token);
+    return alg === legacy?.alg && (alg === 'HS256' || kid === undefined);
+  };
+
+  return async (token) => {
+    try {
+      // A malformed token is refused as such even while the issuer is down.
+      if (!issuer.loaded) decodeProtectedHeader(token);
+      const loaded = issuer.loaded ?? (await issuer.ready());
+      const keyEpoch = loaded.keys.epoch;
+      const currentDate = new Date(shared.now());
+      const byLegacyKey = legacy !== undefined && isLegacy(token);
+      const { payload, protectedHeader } = byLegacyKey
+        ? await jwtVerify(token, legacy.key, { ...checks, currentDate, algorithms: [legacy.alg] })
+        : await jwtVerify(token, (header) => loaded.keys.find(header), { ...checks, currentDate });
+      // Spring's own tokens have no iss.
+      if (payload.iss !== options.issuer && !(byLegacyKey && payload.iss === undefined)) {
+        throw invalidToken('The token is from another issuer');
+      }
+      if (!ACCESS_TYPE.test(textClaim(protectedHeader.typ, 'typ') ?? 'jwt')) {
+        throw invalidToken('The token is not an access token');
+      }
+      refuseOtherKinds(payload);
+      const untilMs = ((payload.exp ?? 0) + shared.clockToleranceSeconds) * 1000;
+      return verified(payload, textClaim(protectedHeader.kid, 'kid'), { issuer, loaded, keyEpoch, untilMs });
+    } catch (error) {
+      throw refusal(error);
+    }
+  };
+}
