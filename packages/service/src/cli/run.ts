@@ -1,0 +1,43 @@
+import { type Command, CommanderError } from 'commander';
+import { isOutage } from '../database/errors.js';
+import { codeOf, messageOf } from '../problem.js';
+import { warn } from './output.js';
+
+function prepare(command: Command): void {
+  command.exitOverride().showHelpAfterError('(add --help for usage)');
+  // An unknown option may be a secret that someone tried to pass as `--password=…`.
+  command.configureOutput({
+    outputError: (text, write) => write(text.replace(/(unknown option '[^=']*)=.*'/s, "$1'")),
+  });
+  if (command.commands.length === 0 && command.name() !== 'serve') command.option('--json', 'print JSON, for scripts');
+  command.commands.forEach(prepare);
+}
+
+/** Exit status: 0 done, 1 failed, 2 wrong usage. */
+export async function runProgram(program: Command): Promise<void> {
+  prepare(program);
+  process.stdout.on('error', (error) => codeOf(error) === 'EPIPE' && process.exit());
+  try {
+    await program.parseAsync();
+  } catch (error) {
+    if (error instanceof CommanderError) {
+      process.exitCode = error.exitCode === 0 ? 0 : 2;
+      return;
+    }
+    warn(`${program.name()}: ${isOutage(error) ? 'The database is unavailable: ' : ''}${messageOf(error)}`);
+    process.exitCode = 1;
+    // A worker's channel to its primary would keep it alive.
+    if (process.connected) process.disconnect();
+  }
+}
+
+/** SIGINT and SIGTERM drain and exit; SIGHUP reloads the certificate. */
+export function serveUntilSignal(server: { close(): Promise<void>; reloadCertificate(): void }): void {
+  let isClosing = false;
+  const stop = (): void => {
+    if (isClosing) return;
+    isClosing = true;
+    void server.close().finally(() => process.exit());
+  };
+  process.on('SIGINT', stop).on('SIGTERM', stop).on('SIGHUP', server.reloadCertificate);
+}

@@ -1,0 +1,94 @@
+import { closeSync, mkdirSync, openSync } from 'node:fs';
+import type { Socket } from 'node:net';
+import { dirname } from 'node:path';
+import type { Database as Sqlite } from 'better-sqlite3';
+import knex, { type Knex } from 'knex';
+import { codeOf, invalid } from '../problem.js';
+
+export type Database = Knex;
+
+export interface DatabaseLocation {
+  /** A PostgreSQL URL. Without it, `file` is used. */
+  url: string | undefined;
+  file: string;
+}
+
+interface PostgresConnection {
+  readyForQuery: boolean;
+  connection: { stream: Socket };
+}
+
+const silent = (): void => {};
+const COMMON: Knex.Config = {
+  // Otherwise an error's message carries the query's values, and knex prints it.
+  compileSqlOnError: false,
+  log: { warn: silent, error: silent, deprecate: silent, debug: silent },
+};
+
+export function isPostgres(db: Database): boolean {
+  return db.client.dialect === 'postgresql';
+}
+
+function openSqlite(file: string, timeoutMs: number): Database {
+  try {
+    mkdirSync(dirname(file), { recursive: true, mode: 0o700 });
+    // Exclusive creation: closing a file that SQLite already has open in this process would drop its locks.
+    closeSync(openSync(file, 'wx', 0o600));
+  } catch (error) {
+    const exists = codeOf(error) === 'EEXIST' && (error as NodeJS.ErrnoException).syscall === 'open';
+    if (!exists) throw invalid(`KEYTURN_DATA_DIR: cannot write ${file} (${codeOf(error)})`);
+  }
+  const afterCreate = (connection: Sqlite, done: (error?: unknown) => void): void => {
+    try {
+      for (const pragma of [
+        `busy_timeout = ${timeoutMs}`,
+        'journal_mode = WAL',
+        'synchronous = FULL',
+        'secure_delete = ON',
+      ]) {
+        connection.pragma(pragma);
+      }
+      done();
+    } catch (error) {
+      // Two processes that switch a new file to WAL together do not wait for each other.
+      if (codeOf(error) === 'SQLITE_BUSY') setTimeout(afterCreate, 20, connection, done);
+      else done(error);
+    }
+  };
+  return knex({
+    ...COMMON,
+    client: 'better-sqlite3',
+    connection: { filename: file },
+    useNullAsDefault: true,
+    pool: { min: 1, max: 1, afterCreate },
+  });
+}
+
+async function openPostgres(url: string, timeoutMs: number): Promise<Database> {
+  const { types } = (await import('pg')).default;
+  const getTypeParser = (oid: number): unknown => (oid === types.builtins.INT8 ? Number : types.getTypeParser(oid));
+  // A frozen server answers nothing, so only the client can time out. Ending the socket also ends any transaction,
+  // where pg's query_timeout would hand the connection back to the pool in the middle of one.
+  const afterCreate = (client: PostgresConnection, done: () => void): void => {
+    const socket = client.connection.stream;
+    socket.setTimeout(timeoutMs).on('timeout', () => {
+      if (!client.readyForQuery)
+        socket.destroy(Object.assign(new Error('The database timed out'), { code: 'ETIMEDOUT' }));
+    });
+    done();
+  };
+  const connectMs = Math.min(timeoutMs, 5000);
+  return knex({
+    ...COMMON,
+    client: 'pg',
+    // Stated, so that knex does not ask each new pool's server for it with no timeout.
+    version: '13',
+    connection: { connectionString: url, connectionTimeoutMillis: connectMs, types: { getTypeParser } },
+    acquireConnectionTimeout: connectMs,
+    pool: { min: 0, max: 10, afterCreate },
+  } as Knex.Config);
+}
+
+export async function openDatabase({ url, file }: DatabaseLocation, timeoutMs = 3000): Promise<Database> {
+  return url ? openPostgres(url, timeoutMs) : openSqlite(file, timeoutMs);
+}

@@ -1,0 +1,88 @@
+import { randomUUID } from 'node:crypto';
+import { STATUS_CODES } from 'node:http';
+import { GuardError } from '@keyturn/guard';
+import cors from '@koa/cors';
+import type Koa from 'koa';
+import { isOutage } from '../database/errors.js';
+import type { Logger } from '../logger.js';
+import { Problem, unavailable } from '../problem.js';
+import type { ServiceSettings } from '../settings/fields.js';
+
+export interface EdgeOptions {
+  settings: ServiceSettings;
+  logger: Logger;
+  answer(ctx: Koa.Context, problem: Problem): void;
+  observe(route: string, status: number, seconds: number): void;
+}
+
+export function toProblem(error: unknown): Problem {
+  if (error instanceof Problem) return error;
+  if (error instanceof GuardError)
+    return new Problem(error.status, error.code, error.message, error.headers, error.cause);
+  if (isOutage(error)) return unavailable('The database is unavailable', error);
+  return new Problem(500, 'server_error', 'Internal server error', {}, error);
+}
+
+/** What a router left without a body: no such route, or not with this method. */
+function unanswered(ctx: Koa.Context): Problem {
+  const status = ctx.status === 501 ? 405 : ctx.status;
+  const text = STATUS_CODES[status] ?? 'Error';
+  return new Problem(status, text.toLowerCase().replaceAll(' ', '_'), text);
+}
+
+/** Probes and guards ask for these all day. */
+const POLLED = new Set(['/health', '/actuator/health', '/ready', '/metrics', '/oauth/revocations']);
+
+function levelOf(route: string, status: number): 'debug' | 'info' | 'warn' | 'error' {
+  if (status >= 500) return status === 500 ? 'error' : 'warn';
+  return status === 200 && POLLED.has(route) ? 'debug' : 'info';
+}
+
+function corsFor(origins: readonly string[]): Koa.Middleware {
+  const allowed = new Set(origins);
+  return cors({
+    origin: (ctx) => (allowed.has(ctx.get('origin')) ? ctx.get('origin') : ''),
+    exposeHeaders: ['WWW-Authenticate', 'Retry-After', 'X-Request-Id'],
+    maxAge: 600,
+    keepHeadersOnError: false,
+  });
+}
+
+/** The outermost middleware: request id, security headers, CORS, the one error handler, the log line. */
+export function edge({ settings, logger, answer, observe }: EdgeOptions): Koa.Middleware {
+  const withCors = settings.corsOrigins.length > 0 ? corsFor(settings.corsOrigins) : undefined;
+  return async (ctx, next) => {
+    const startMs = performance.now();
+    const given = ctx.req.headers['x-request-id'];
+    const requestId = typeof given === 'string' && /^[\w.-]{1,64}$/.test(given) ? given : randomUUID();
+    ctx.state.requestId = requestId;
+    ctx.res
+      .setHeader('X-Request-Id', requestId)
+      .setHeader('Cache-Control', 'no-store')
+      .setHeader('X-Content-Type-Options', 'nosniff')
+      .setHeader('X-Frame-Options', 'DENY')
+      .setHeader('Referrer-Policy', 'no-referrer')
+      .setHeader('Content-Security-Policy', "default-src 'none'; frame-ancestors 'none'");
+    if (settings.tlsCert) ctx.res.setHeader('Strict-Transport-Security', 'max-age=31536000');
+    let problem: Problem | undefined;
+    try {
+      await (withCors ? withCors(ctx, next) : next());
+      if (ctx.status >= 400 && ctx.body == null && ctx.respond !== false) problem = unanswered(ctx);
+    } catch (error) {
+      problem = toProblem(error);
+    }
+    if (problem && !ctx.headerSent) {
+      ctx.respond = true;
+      ctx.status = problem.status;
+      ctx.set(problem.headers);
+      answer(ctx, problem);
+    }
+    // The route's pattern, never the URL: paths and queries can hold tokens and passwords.
+    const route: string = ctx.state.route ?? ctx._matchedRoute ?? 'unmatched';
+    const { status, method } = ctx;
+    const ms = performance.now() - startMs;
+    observe(route, status, ms / 1000);
+    const line = { requestId, method, route, status, ms: Math.round(ms), error: problem?.code, err: problem?.cause };
+    logger[levelOf(route, status)](line, 'request');
+  };
+}

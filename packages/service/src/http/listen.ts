@@ -1,0 +1,88 @@
+import { once } from 'node:events';
+import { createServer, type RequestListener } from 'node:http';
+import { createServer as createSecureServer, type Server as SecureServer } from 'node:https';
+import type { AddressInfo } from 'node:net';
+import { createSecureContext } from 'node:tls';
+import type { Logger } from '../logger.js';
+import { codeOf, invalid, messageOf } from '../problem.js';
+import type { ServiceSettings } from '../settings/fields.js';
+import { readNamedFile } from '../settings/load.js';
+
+const DRAIN_MS = 10_000;
+const IDLE_GRACE_MS = 300;
+const LIMITS = {
+  maxHeaderSize: 16_384,
+  headersTimeout: 10_000,
+  requestTimeout: 30_000,
+  connectionsCheckingInterval: 1000,
+  // Longer than load balancers keep an idle connection, so that they never reuse one that is closing.
+  keepAliveTimeout: 75_000,
+};
+
+export interface Listener {
+  url: string;
+  reloadCertificate(): void;
+  /** Stops accepting, and ends when the requests in flight are answered. */
+  close(): Promise<void>;
+}
+
+function readCertificate(
+  { tlsCert = '', tlsKey = '' }: ServiceSettings,
+  prefix: string,
+): { cert: Buffer; key: Buffer } {
+  const pair = { cert: readNamedFile(tlsCert, `${prefix}TLS_CERT`), key: readNamedFile(tlsKey, `${prefix}TLS_KEY`) };
+  try {
+    createSecureContext(pair);
+  } catch (error) {
+    throw invalid(`${prefix}TLS_CERT and ${prefix}TLS_KEY are not a certificate and its key: ${messageOf(error)}`);
+  }
+  return pair;
+}
+
+export async function listen(
+  handler: RequestListener,
+  settings: ServiceSettings,
+  prefix: string,
+  logger: Logger,
+): Promise<Listener> {
+  const { host, port, tlsCert } = settings;
+  let closing = false;
+  const serve: RequestListener = (request, response) => {
+    if (closing) response.setHeader('Connection', 'close');
+    handler(request, response);
+  };
+  const server = tlsCert
+    ? createSecureServer(
+        { ...LIMITS, handshakeTimeout: LIMITS.headersTimeout, ...readCertificate(settings, prefix) },
+        serve,
+      )
+    : createServer(LIMITS, serve);
+  try {
+    await once(server.listen(port, host), 'listening');
+  } catch (error) {
+    if (codeOf(error) === 'EADDRINUSE') throw invalid(`${prefix}PORT: port ${port} on ${host} is already in use`);
+    throw invalid(`${prefix}HOST and ${prefix}PORT: cannot listen on ${host}:${port} (${codeOf(error)})`);
+  }
+  return {
+    url: `${tlsCert ? 'https' : 'http'}://${host.includes(':') ? `[${host}]` : host}:${(server.address() as AddressInfo).port}`,
+    reloadCertificate() {
+      if (!tlsCert) return;
+      try {
+        (server as SecureServer).setSecureContext(readCertificate(settings, prefix));
+        logger.info('certificate reloaded');
+      } catch (err) {
+        logger.error({ err }, 'certificate not reloaded; the old one stays');
+      }
+    },
+    async close() {
+      closing = true;
+      // Busy connections get "Connection: close" on their next answer, instead of a reset in mid-request.
+      await new Promise((resolve) => setTimeout(resolve, IDLE_GRACE_MS));
+      const sweep = setInterval(() => server.closeIdleConnections(), 100);
+      const deadline = setTimeout(() => server.closeAllConnections(), DRAIN_MS);
+      await once(server.close(), 'close');
+      clearInterval(sweep);
+      clearTimeout(deadline);
+    },
+  };
+}

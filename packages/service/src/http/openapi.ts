@@ -1,0 +1,76 @@
+import { z } from 'zod';
+import type { Route } from './routes.js';
+
+export interface ApiDescription {
+  title: string;
+  /** `securitySchemes`, any one of which a guarded route takes. */
+  schemes: Record<string, object>;
+}
+
+const ERROR = z.object({ error: z.string(), error_description: z.string() });
+
+function content(schema: z.ZodType, io: 'input' | 'output', type = 'application/json'): object {
+  const mediaType = schema instanceof z.ZodString ? 'text/plain' : type;
+  return { content: { [mediaType]: { schema: z.toJSONSchema(schema, { io, unrepresentable: 'any' }) } } };
+}
+
+function parametersOf({ path, query }: Route): object[] {
+  const inPath = [...path.matchAll(/:(\w+)/g)].map(([, name]) => ({
+    name,
+    in: 'path',
+    required: true,
+    schema: { type: 'string' },
+  }));
+  if (!query) return inPath;
+  const { properties = {}, required = [] } = z.toJSONSchema(query, { io: 'input', unrepresentable: 'any' });
+  const inQuery = Object.entries(properties).map(([name, schema]) => ({
+    name,
+    in: 'query',
+    required: required.includes(name),
+    schema,
+  }));
+  return [...inPath, ...inQuery];
+}
+
+function operation(route: Route, schemes: string[]): object {
+  const { summary, rule, body, form, response, credentials, status = 200 } = route;
+  const request = body ? content(body, 'input') : form && content(form, 'input', 'application/x-www-form-urlencoded');
+  const accepted = rule.isPublic ? (credentials ? [credentials] : []) : schemes;
+  return {
+    summary,
+    description: rule.isPublic ? undefined : `Rule: \`${rule.text}\``,
+    'x-rule': rule.text,
+    tags: [route.path.split('/')[1]],
+    security: accepted.map((name) => ({ [name]: [] })),
+    parameters: parametersOf(route),
+    requestBody: request && { required: true, ...request },
+    responses: {
+      [status]: { description: 'Done', ...(response && content(response, 'output')) },
+      default: { description: 'Refused or failed', ...content(ERROR, 'output') },
+    },
+  };
+}
+
+const OWN_CREDENTIALS = {
+  client: { type: 'http', scheme: 'basic', description: "A client's id and secret" },
+  user: { type: 'http', scheme: 'basic', description: "A user's name and password" },
+  metrics: { type: 'http', scheme: 'bearer', description: 'The metrics token from the settings' },
+};
+
+export function openApi(routes: readonly Route[], { title, schemes }: ApiDescription): object {
+  const paths: Record<string, Record<string, object>> = {};
+  const securitySchemes = { ...schemes };
+  for (const route of routes) {
+    if (!route.summary || route.method === 'ALL') continue;
+    const path = route.path.replace(/:(\w+)/g, '{$1}');
+    paths[path] = { ...paths[path], [route.method.toLowerCase()]: operation(route, Object.keys(schemes)) };
+    if (route.credentials) securitySchemes[route.credentials] = OWN_CREDENTIALS[route.credentials];
+  }
+  return {
+    openapi: '3.1.0',
+    info: { title, version: '1' },
+    servers: [{ url: './' }],
+    paths,
+    components: { securitySchemes },
+  };
+}

@@ -1,0 +1,55 @@
+import { allow, type RouteContext, type Rule } from '@keyturn/guard/koa';
+import Router from '@koa/router';
+import type { z } from 'zod';
+import { invalid } from '../problem.js';
+import { parsed } from '../validate.js';
+import { parseForm, readJson } from './body.js';
+
+/** One declaration gives the enforcement, the OpenAPI entry and the line in `routes`. */
+export interface Route<Query extends z.ZodType = z.ZodType, Body extends z.ZodType = z.ZodType> {
+  method: 'GET' | 'POST' | 'PUT' | 'PATCH' | 'DELETE' | 'ALL';
+  path: string;
+  /** Without one, the route is left out of OpenAPI. */
+  summary?: string;
+  rule: Rule<RouteContext>;
+  /** Credentials that the handler checks by itself, on a route whose rule is public. */
+  credentials?: 'client' | 'user' | 'metrics';
+  query?: Query;
+  body?: Body;
+  /** Describes a form that the handler reads by itself. */
+  form?: z.ZodType;
+  response?: z.ZodType;
+  status?: 200 | 201 | 204;
+  /** Returns the answer's body, or nothing when it has answered through `ctx`. */
+  handle(
+    ctx: RouteContext,
+    input: { query: z.output<Query>; body: z.output<Body> },
+    next: () => Promise<unknown>,
+  ): unknown;
+}
+
+export function route<Query extends z.ZodType, Body extends z.ZodType>(declaration: Route<Query, Body>): Route {
+  return declaration;
+}
+
+export function pathParameter(ctx: RouteContext, name: string): string {
+  const value = ctx.params[name] ?? '';
+  if (value.includes('\0')) throw invalid('The path has a NUL character');
+  return value;
+}
+
+export function routerFor(routes: readonly Route[]): Router {
+  const router = new Router({ sensitive: true });
+  for (const { method, path, rule, query, body, status, handle } of routes) {
+    router[method.toLowerCase() as Lowercase<Route['method']>](path, allow(rule), async (ctx, next) => {
+      const input = {
+        query: query && parsed(query, parseForm(ctx.querystring)),
+        body: body && parsed(body, await readJson(ctx)),
+      };
+      const result = await handle(ctx, input, next);
+      if (status) ctx.status = status;
+      if (result !== undefined && status !== 204) ctx.body = result;
+    });
+  }
+  return router;
+}
