@@ -1,0 +1,46 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Logger } from '@keyturn/service/logger';
+import type { Parts } from './parts.js';
+import { sweep } from './storage/sweep.js';
+import { POLL_MS } from './storage/watcher.js';
+
+/** The work that no request starts. Returns the function that stops it and writes what is still buffered. */
+export function startBackground(
+  { store, memory, rotator, log, activity, settings }: Parts,
+  logger: Logger,
+): () => Promise<void> {
+  const stop = new AbortController();
+
+  async function every(ms: number, task: string, run: () => Promise<unknown>): Promise<void> {
+    let isFailing = false;
+    while (await sleep(ms, true, { signal: stop.signal }).catch(() => false)) {
+      try {
+        await run();
+        if (isFailing) logger.info({ task }, 'recovered');
+        isFailing = false;
+      } catch (err) {
+        if (!isFailing) logger.error({ task, err }, 'failing; it will be retried');
+        isFailing = true;
+      }
+    }
+  }
+
+  const running = [
+    every(POLL_MS, 'watch', () => memory.watcher.sync()),
+    every(
+      POLL_MS,
+      'rotate',
+      async () => store.now() >= memory.keys.dueAtMs && rotator.advance({ ...store, actor: 'schedule' }),
+    ),
+    every(250, 'audit', () => log.flush()),
+    every(1000, 'activity', () => activity.flush()),
+    every(30_000, 'sweep', () => sweep(store, settings)),
+  ];
+  return async () => {
+    stop.abort();
+    await Promise.all(running);
+    await Promise.all([log.flush(true), activity.flush()]).catch((err: unknown) =>
+      logger.error({ err }, 'the last sign-ins were not written to the audit log'),
+    );
+  };
+}

@@ -1,0 +1,36 @@
+import { print } from '@keyturn/service/cli/output';
+import type { Command } from 'commander';
+import { masterKeySource } from '../keys/master-key.js';
+import { unwrapDataKey } from '../keys/vault.js';
+import { databaseLocation, readSettings } from '../settings.js';
+import { backUp, type RowCounts, restore } from '../storage/backup.js';
+import { type JsonOption, withParts } from './command.js';
+
+const contents = (counts: RowCounts): string =>
+  ['users', 'clients', 'sessions', 'keys'].map((name) => `${counts[name] ?? 0} ${name}`).join(', ');
+
+export function addBackupCommands(program: Command): void {
+  program
+    .command('backup <file>')
+    .description('write everything to one file, while serving or not')
+    .action((file: string, options: JsonOption) =>
+      withParts(async ({ store }) => {
+        const rows = await backUp(store.db, file);
+        print(
+          options,
+          { file, rows },
+          `Wrote ${contents(rows)} to ${file}. The master key is not in it, and a restore needs it.`,
+        );
+      }),
+    );
+  program
+    .command('restore <file>')
+    .description('fill an empty database, SQLite or PostgreSQL, from a backup')
+    .action(async (file: string, options: JsonOption) => {
+      const settings = await readSettings(process.env);
+      const rows = await restore(databaseLocation(settings), file, (db) =>
+        unwrapDataKey(db, masterKeySource(settings)),
+      );
+      print(options, { file, rows }, `Restored ${contents(rows)}.`);
+    });
+}

@@ -1,0 +1,136 @@
+import { details, print, table } from '@keyturn/service/cli/output';
+import { parsed } from '@keyturn/service/validate';
+import { type Command, InvalidArgumentError, Option } from 'commander';
+import { clientFields, clientView, configFrom, GRANTS, REFRESH_POLICIES, TOKEN_PROFILES } from '../clients/client.js';
+import {
+  addClient,
+  type ClientWithSecret,
+  clientInput,
+  readClients,
+  removeClient,
+  requireClient,
+  rotateSecret,
+  updateClient,
+} from '../clients/clients.js';
+import { durationText, type JsonOption, repeated, stdinText, withParts } from './command.js';
+
+type Options = JsonOption & Record<string, unknown>;
+
+const LISTS = {
+  grant: 'grants',
+  scope: 'scopes',
+  audience: 'audiences',
+  authority: 'authorities',
+  redirectUri: 'redirectUris',
+  introspect: 'introspects',
+};
+const SINGLES = ['accessTtl', 'refreshTtl', 'sessionTtl', 'tokenProfile', 'refresh', 'allowQuery', 'firstParty'];
+
+function grant(value: string, earlier: string[] | undefined): string[] {
+  if (![...GRANTS, ''].includes(value)) throw new InvalidArgumentError(`Allowed choices are ${GRANTS.join(', ')}.`);
+  return repeated(value, earlier);
+}
+
+function withFields(command: Command): Command {
+  return command
+    .option('--grant <grant>', `${GRANTS.join(', ')} (repeatable)`, grant)
+    .option('--scope <scope>', '(repeatable)', repeated)
+    .option('--audience <api>', 'the APIs that its tokens are for (repeatable)', repeated)
+    .option('--authority <name>', 'for the client’s own tokens (repeatable)', repeated)
+    .option('--redirect-uri <uri>', '(repeatable)', repeated)
+    .option('--introspect <api>', 'may check other clients’ tokens for this audience, or * (repeatable)', repeated)
+    .option('--access-ttl <duration>', 'an access token’s lifetime; 15m at first', durationText)
+    .option('--refresh-ttl <duration>', 'a session’s idle lifetime; 30d at first', durationText)
+    .option('--session-ttl <duration>', 'a session’s absolute lifetime; 365d at first', durationText)
+    .addOption(new Option('--token-profile <profile>', 'spring at first').choices(TOKEN_PROFILES))
+    .addOption(new Option('--refresh <policy>', 'rotate at first').choices(REFRESH_POLICIES))
+    .option('--allow-query', 'take token parameters from the query string, as Spring does')
+    .option('--no-allow-query')
+    .option('--first-party', 'skip the consent page')
+    .option('--no-first-party');
+}
+
+function fieldsIn(options: Options): object {
+  const lists = Object.entries(LISTS).map(([option, field]) => [
+    field,
+    (options[option] as string[] | undefined)?.filter(Boolean),
+  ]);
+  return Object.fromEntries(
+    [...lists, ...SINGLES.map((name) => [name, options[name]])].filter(([, value]) => value !== undefined),
+  );
+}
+
+function printWithSecret(options: JsonOption, client: ClientWithSecret, done: string): void {
+  print(options, client, client.secret ? `${done} Its secret is shown this once:\n${client.secret}` : done);
+}
+
+const secretOption = (): Option =>
+  new Option('--secret-stdin', 'read the secret from standard input, instead of making one');
+
+export function addClientCommands(program: Command): void {
+  const group = program.command('clients').description('the apps and services that get tokens');
+  withFields(
+    group
+      .command('add <id>')
+      .description('add a client')
+      .addOption(secretOption().conflicts('public'))
+      .option('--public', 'it cannot keep a secret'),
+  ).action(async (id: string, options: Options, command: Command) => {
+    if (!options.introspect && !(options.grant && options.audience))
+      command.error('error: give --grant and --audience, or --introspect');
+    const input = parsed(clientInput, {
+      id,
+      secret: options.secretStdin ? await stdinText() : undefined,
+      public: options.public,
+      ...fieldsIn(options),
+    });
+    await withParts(async ({ passwords }, acting) =>
+      printWithSecret(options, await addClient(acting, passwords, input), `Added ${id}.`),
+    );
+  });
+  group
+    .command('list')
+    .description('list clients')
+    .action((options: JsonOption) =>
+      withParts(async ({ store }) => {
+        const clients = (await readClients(store.db)).map(clientView);
+        print(options, clients, table(clients, ['id', 'public', 'grants', 'scopes', 'audiences', 'tokenProfile']));
+      }),
+    );
+  group
+    .command('show <id>')
+    .description('show a client')
+    .action((id: string, options: JsonOption) =>
+      withParts(async ({ store }) => {
+        const view = clientView(await requireClient(store.db, id));
+        print(options, view, details(view));
+      }),
+    );
+  withFields(
+    group
+      .command('update <id>')
+      .description('change a client. A list that is given replaces the old one, and "" empties it'),
+  ).action(async (id: string, options: Options, command: Command) => {
+    const patch = configFrom(parsed(clientFields, fieldsIn(options)));
+    if (Object.keys(patch).length === 0) command.error('error: give at least one option to change');
+    await withParts(async (_parts, acting) => print(options, await updateClient(acting, id, patch), `Updated ${id}.`));
+  });
+  group
+    .command('rotate-secret <id>')
+    .description('replace the secret at once; sessions go on')
+    .addOption(secretOption())
+    .action(async (id: string, options: Options) => {
+      const secret = options.secretStdin ? await stdinText() : undefined;
+      await withParts(async ({ passwords }, acting) =>
+        printWithSecret(options, await rotateSecret(acting, passwords, id, secret), `Replaced the secret of ${id}.`),
+      );
+    });
+  group
+    .command('remove <id>')
+    .description('remove a client, and revoke its sessions and tokens')
+    .action((id: string, options: JsonOption) =>
+      withParts((_parts, acting) =>
+        removeClient(acting, id).then(() => print(options, { removed: id }, `Removed ${id}.`)),
+      ),
+    );
+}

@@ -1,0 +1,215 @@
+import { print } from '@keyturn/service/cli/output';
+import { isPostgres } from '@keyturn/service/database/open';
+import { formatDuration } from '@keyturn/service/duration';
+import { messageOf } from '@keyturn/service/problem';
+import { isOpenHttp } from '@keyturn/service/settings/fields';
+import type { Command } from 'commander';
+import { findClient } from '../clients/clients.js';
+import { demoAccounts } from '../demo.js';
+import { countMasterKeys } from '../keys/vault.js';
+import { openParts, type Parts } from '../parts.js';
+import { readSettings } from '../settings.js';
+import { migrationProgress } from '../spring/progress.js';
+import { rawRows } from '../storage/store.js';
+import type { JsonOption } from './command.js';
+
+const MAX_CLOCK_SKEW_MS = 3000;
+
+interface Finding {
+  check: string;
+  status: 'ok' | 'warn' | 'fail';
+  detail: string;
+  fix?: string;
+}
+
+/** `trouble` is what is wrong and how to fix it; without it, all is well. */
+function finding(
+  check: string,
+  well: string,
+  trouble?: false | [status: 'warn' | 'fail', detail: string, fix: string],
+): Finding {
+  return trouble
+    ? { check, status: trouble[0], detail: trouble[1], fix: trouble[2] }
+    : { check, status: 'ok', detail: well };
+}
+
+async function* setUpFindings({ store, settings, rotator, memory }: Parts): AsyncGenerator<Finding> {
+  const { db, now } = store;
+  yield finding(
+    'settings',
+    `The issuer is ${settings.issuer}`,
+    isOpenHttp(settings.issuer) && ['warn', 'The issuer is plain http off loopback', 'Serve it over https'],
+  );
+  const damage = isPostgres(db)
+    ? 'ok'
+    : (await rawRows<{ quick_check: string }>(db, 'pragma quick_check'))[0]?.quick_check;
+  yield finding(
+    'database',
+    `${isPostgres(db) ? 'PostgreSQL' : 'SQLite'}, fully migrated`,
+    damage !== 'ok' && ['fail', `The SQLite file is damaged: ${damage}`, 'Restore a backup with: keyturn restore'],
+  );
+  yield finding(
+    'master key',
+    'It opens the stored keys',
+    (await countMasterKeys(db)) > 1 && [
+      'warn',
+      'A change of master key is half done',
+      'When every server has the new key, run: keyturn master-key finish',
+    ],
+  );
+  await rotator.advance({ ...store, actor: 'schedule' });
+  await memory.watcher.sync();
+  yield finding('keys', `${memory.keys.signers.access.alg}, rotating every ${formatDuration(memory.keys.rotationMs)}`);
+
+  const clockSql = isPostgres(db)
+    ? 'select (extract(epoch from clock_timestamp()) * 1000)::bigint as ms'
+    : 'select max("atMs") as ms from audit';
+  const behindMs = ((await rawRows<{ ms: number }>(db, clockSql))[0]?.ms ?? 0) - now();
+  const skewMs = isPostgres(db) ? Math.abs(behindMs) : behindMs;
+  yield finding(
+    'clock',
+    'It agrees with the database',
+    skewMs > MAX_CLOCK_SKEW_MS && [
+      'fail',
+      `It is ${Math.round(skewMs / 1000)} s off from the database`,
+      'Run NTP on every machine',
+    ],
+  );
+
+  const demo = await demoAccounts(db);
+  if (demo.length > 0)
+    yield finding('demo', '', [
+      'warn',
+      `Public credentials: ${demo.join(', ')}`,
+      'Before production, run: keyturn demo remove',
+    ]);
+  for (const [path, id] of Object.entries(settings.logins ?? {})) {
+    const isBound = (await findClient(db, id))?.grants.includes('password');
+    yield finding(
+      `login ${path}`,
+      `Bound to ${id}`,
+      !isBound && [
+        'fail',
+        `The client ${id} is missing or lacks the password grant`,
+        'Add it with: keyturn clients add',
+      ],
+    );
+  }
+}
+
+async function* directoryFindings({ settings }: Parts): AsyncGenerator<Finding> {
+  for (const source of settings.signIn) {
+    if (source.type !== 'ldap') continue;
+    const { LdapSource } = await import('../sign-in/sources/ldap.js');
+    const error = await new LdapSource(source).check().then(() => undefined, messageOf);
+    const isOpen = isOpenHttp(source.url.replace(/^ldap/, 'http')) && !source.startTls;
+    yield error === undefined
+      ? finding(
+          source.name,
+          'The directory answers',
+          isOpen && ['warn', 'Passwords go to the directory unencrypted', 'Use ldaps:// or startTls: true'],
+        )
+      : finding(source.name, '', [
+          'fail',
+          `LDAP at ${source.url}: ${error}`,
+          'Check that it runs, and the url, caFile and managerDn under signIn',
+        ]);
+  }
+}
+
+async function* migrationFindings({ store }: Parts): AsyncGenerator<Finding> {
+  const {
+    oldUserHashes,
+    oldClientHashes,
+    importedUsers,
+    legacyKey,
+    pinnedClients,
+    legacyTokens,
+    queryStrings,
+    passwordGrants,
+  } = await migrationProgress(store);
+  const usage = (check: string, uses: typeof legacyTokens, fix: string): Finding =>
+    finding(
+      check,
+      'None in the last 7 days',
+      uses.length > 0 && [
+        'warn',
+        `In the last 7 days: ${uses.map(({ clientId, count }) => `${clientId} (${count})`).join(', ')}`,
+        fix,
+      ],
+    );
+  const left = `${oldUserHashes} of ${importedUsers} imported users, and ${oldClientHashes.length} clients`;
+  yield finding(
+    'old hashes',
+    'None left',
+    oldUserHashes + oldClientHashes.length > 0 && ['warn', left, 'Each becomes argon2id at its first sign-in'],
+  );
+  yield finding(
+    'pinned clients',
+    'None',
+    pinnedClients.length > 0 && [
+      'warn',
+      pinnedClients.join(', '),
+      'When its APIs read the JWKS, run: keyturn keys unpin CLIENT',
+    ],
+  );
+  yield finding(
+    'legacy key',
+    'None',
+    legacyKey !== null && [
+      'warn',
+      `${legacyKey.alg}; its refresh tokens are exchanged until ${legacyKey.acceptUntil}`,
+      'When no legacy token arrives and no client is pinned, run: keyturn keys remove-legacy',
+    ],
+  );
+  yield usage(
+    'legacy tokens',
+    legacyTokens,
+    'They stop as apps store new refresh tokens, or their users sign in again',
+  );
+  yield usage(
+    'query strings',
+    queryStrings,
+    'Have the app send a form, then run: keyturn clients update CLIENT --no-allow-query',
+  );
+  yield usage('password grant', passwordGrants, 'Move these clients to the authorization code grant, one at a time');
+}
+
+async function examine(): Promise<Finding[]> {
+  const findings: Finding[] = [];
+  let parts: Parts | undefined;
+  let check = 'settings';
+  try {
+    const settings = await readSettings(process.env);
+    check = 'database';
+    parts = await openParts(settings, { isCommand: true });
+    for (const group of [setUpFindings, directoryFindings, migrationFindings])
+      for await (const found of group(parts)) findings.push(found);
+  } catch (error) {
+    if (check === 'database' && /master key/i.test(messageOf(error))) check = 'master key';
+    const fixes: Record<string, string> = {
+      settings: 'Correct the setting that is named',
+      database: 'Check that the database runs, and KEYTURN_DATABASE_URL or KEYTURN_DATA_DIR',
+      'master key': 'Set KEYTURN_MASTER_KEY to the key that this database was made with',
+    };
+    findings.push(finding(check, '', ['fail', messageOf(error), fixes[check] ?? '']));
+  } finally {
+    await parts?.store.db.destroy();
+  }
+  return findings;
+}
+
+export function addDoctorCommand(program: Command): void {
+  program
+    .command('doctor')
+    .description('check the set-up and the move from Spring, and say how to fix what is found')
+    .action(async (options: JsonOption) => {
+      const findings = await examine();
+      const lines = findings.map(
+        ({ status, check, detail, fix }) =>
+          `${status.padEnd(5)} ${check.padEnd(15)} ${detail}${fix ? `\n${' '.repeat(22)}→ ${fix}` : ''}`,
+      );
+      print(options, findings, lines.join('\n'));
+      if (findings.some(({ status }) => status === 'fail')) process.exitCode = 1;
+    });
+}

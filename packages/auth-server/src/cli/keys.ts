@@ -1,0 +1,115 @@
+import { print, table, warn } from '@keyturn/service/cli/output';
+import { duration } from '@keyturn/service/duration';
+import { readNamedFile } from '@keyturn/service/settings/load';
+import { decodeFile } from '@keyturn/service/text';
+import { type Command, Option } from 'commander';
+import { updateClient } from '../clients/clients.js';
+import { importLegacyKey, legacyPem, legacySecret, removeLegacyKey } from '../keys/legacy.js';
+import { listKeys } from '../keys/rotation.js';
+import { ACCESS_ALGORITHMS } from '../keys/schedule.js';
+import { isoTime } from '../storage/store.js';
+import { durationText, type JsonOption, repeated, stdinBytes, withParts } from './command.js';
+
+interface LegacyOptions extends JsonOption {
+  secretStdin?: boolean;
+  pem?: string;
+  pinClient?: string[];
+  acceptFor: string;
+}
+
+function addLegacyCommands(keys: Command): void {
+  keys
+    .command('import-legacy')
+    .description('take over the key of a Spring server, so that its tokens go on working')
+    .addOption(new Option('--secret-stdin', 'read its HMAC secret from standard input').conflicts('pem'))
+    .option('--pem <file>', 'its RSA key')
+    .option('--pin-client <id>', 'sign this client’s access tokens with the old key (repeatable)', repeated)
+    .option('--accept-for <duration>', 'how long its refresh tokens are exchanged', durationText, '30d')
+    .action(async (options: LegacyOptions, command: Command) => {
+      const { secretStdin, pem, pinClient: pin = [] } = options;
+      if (!secretStdin && !pem) command.error('error: give --secret-stdin or --pem');
+      const jwk = pem
+        ? legacyPem(await decodeFile(readNamedFile(pem, '--pem'), pem), pem)
+        : legacySecret(await stdinBytes());
+      await withParts(async ({ vault }, acting) => {
+        const { kid, alg, acceptUntilMs } = await importLegacyKey(acting, vault, jwk, {
+          acceptForMs: duration.parse(options.acceptFor),
+          pin,
+        });
+        const acceptUntil = isoTime(acceptUntilMs);
+        const pinned = pin.length > 0 ? ` Pinned: ${pin.join(', ')}.` : '';
+        print(
+          options,
+          { kid, alg, acceptUntil, pinned: pin },
+          `Imported the ${alg} key. Its refresh tokens are exchanged until ${acceptUntil}.${pinned}`,
+        );
+      });
+    });
+  keys
+    .command('unpin <client>')
+    .description('sign this client’s tokens with the rotating key again')
+    .action((id: string, options: JsonOption) =>
+      withParts(async (_parts, acting) =>
+        print(options, await updateClient(acting, id, { pinned: false }, 'client.unpinned'), `Unpinned ${id}.`),
+      ),
+    );
+  keys
+    .command('remove-legacy')
+    .description('forget the old server’s key, and unpin every client')
+    .action((options: JsonOption) =>
+      withParts((_parts, acting) =>
+        removeLegacyKey(acting).then(() => print(options, { removed: true }, 'Removed the legacy key.')),
+      ),
+    );
+}
+
+export function addKeyCommands(program: Command): void {
+  const keys = program.command('keys').description('signing keys');
+  keys
+    .command('list')
+    .description('show each key’s state, and what happens to it next')
+    .action((options: JsonOption) =>
+      withParts(async ({ rotator, store }) => {
+        await rotator.advance({ ...store, actor: 'schedule' });
+        const list = await listKeys(store);
+        print(options, list, table(list, ['kid', 'use', 'alg', 'state', 'next', 'nextAt']));
+      }),
+    );
+  keys
+    .command('rotate')
+    .description('hand over to the next key, as soon as every verifier can know it')
+    .option('--now', 'do not wait for that')
+    .addOption(new Option('--alg <alg>', 'move to this algorithm').choices(ACCESS_ALGORITHMS))
+    .action((options: JsonOption & { now?: boolean; alg?: string }) =>
+      withParts(async ({ rotator }, acting) => {
+        const rotation = await rotator.rotate(acting, options);
+        const { outcome, kid, at } = rotation;
+        if (outcome === 'early')
+          warn(
+            'Warning: the new key has not been published for the propagation time. Verifiers with a cached key set may refuse new tokens until they fetch it again.',
+          );
+        const scheduled = `Scheduled: ${kid} signs from ${at}, when it has been published for the propagation time. --now does not wait.`;
+        print(
+          options,
+          rotation,
+          outcome === 'scheduled' ? scheduled : `Rotated: ${kid} signs now. Tokens already issued stay valid.`,
+        );
+      }),
+    );
+  keys
+    .command('revoke <kid>')
+    .description('for a leak: void a key and every token that it signed')
+    .action((kid: string, options: JsonOption) =>
+      withParts(async ({ rotator, store }, acting) => {
+        const isRefreshKey = (await listKeys(store)).some((key) => key.kid === kid && key.use === 'refresh');
+        await (kid === (await store.db('legacyKeys').first())?.kid
+          ? removeLegacyKey(acting)
+          : rotator.revoke(acting, kid));
+        const effect = isRefreshKey
+          ? 'Users whose refresh token it signed must sign in again.'
+          : 'Apps recover by refreshing.';
+        print(options, { revoked: kid }, `Revoked ${kid}. ${effect}`);
+      }),
+    );
+  addLegacyCommands(keys);
+}

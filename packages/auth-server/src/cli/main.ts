@@ -1,0 +1,25 @@
+import { runProgram } from '@keyturn/service/cli/run';
+import { Command } from 'commander';
+import { addBackupCommands } from './backup.js';
+import { addClientCommands } from './clients.js';
+import { addDoctorCommand } from './doctor.js';
+import { addImportCommand } from './import.js';
+import { addKeyCommands } from './keys.js';
+import { addMasterKeyCommands } from './master-key.js';
+import { addRecordCommands } from './records.js';
+import { addServeCommands } from './serve.js';
+import { addUserCommands } from './users.js';
+
+const program = new Command('keyturn').description(
+  'The Keyturn authorization server. Settings come from KEYTURN_… variables and keyturn.yaml.',
+);
+addServeCommands(program);
+addKeyCommands(program);
+addMasterKeyCommands(program);
+addUserCommands(program);
+addClientCommands(program);
+addRecordCommands(program);
+addImportCommand(program);
+addBackupCommands(program);
+addDoctorCommand(program);
+await runProgram(program);

@@ -1,0 +1,106 @@
+import { details, print, table } from '@keyturn/service/cli/output';
+import { duration } from '@keyturn/service/duration';
+import type { Command } from 'commander';
+import { decodeJwt, decodeProtectedHeader } from 'jose';
+import { endClientSessions, requireClient } from '../clients/clients.js';
+import { listAudit } from '../storage/audit.js';
+import { revokeSession } from '../tokens/revoke.js';
+import { listSessions } from '../tokens/session-list.js';
+import { requireUser } from '../users/queries.js';
+import { allPages, count, durationText, type JsonOption, stdinText, withParts } from './command.js';
+
+interface SessionOptions extends JsonOption {
+  user?: string;
+  client?: string;
+}
+
+function addSessionCommands(program: Command): void {
+  const group = program.command('sessions').description('who is signed in');
+  const selecting = (usage: string, description: string): Command =>
+    group.command(usage).description(description).option('--user <name>').option('--client <id>');
+  selecting('list [sid]', 'list live sessions').action((id: string | undefined, options: SessionOptions) =>
+    withParts(async ({ store }) => {
+      const userId = options.user && (await requireUser(store.db, options.user)).id;
+      const clientId = options.client && (await requireClient(store.db, options.client)).id;
+      const sessions = await allPages((page) => listSessions(store, { ...page, id, userId, clientId }));
+      print(
+        options,
+        sessions,
+        table(sessions, ['id', 'username', 'clientId', 'createdAt', 'refreshedAt', 'expiresAt']),
+      );
+    }),
+  );
+  selecting('revoke [sid]', 'end one session, or all of a user’s or a client’s').action(
+    async (id: string | undefined, options: SessionOptions, command: Command) => {
+      const { user, client } = options;
+      if ([id, user, client].filter((given) => given !== undefined).length !== 1)
+        command.error('error: give exactly one of --user, --client and a session id');
+      await withParts(async ({ users }, acting) => {
+        if (user !== undefined) await users.endSessions(acting, user);
+        else if (client !== undefined) await endClientSessions(acting, client);
+        else await revokeSession(acting, { id: id ?? '' });
+        print(
+          options,
+          { revoked: { id, user, client } },
+          id ? `Revoked the session ${id}.` : `Revoked every session and token of ${user ?? client}.`,
+        );
+      });
+    },
+  );
+}
+
+function decoded(token: string): { header?: object; claims?: object } {
+  try {
+    return { header: decodeProtectedHeader(token), claims: decodeJwt(token) };
+  } catch {
+    return {};
+  }
+}
+
+function addTokenCommand(program: Command): void {
+  program
+    .command('token')
+    .description('tokens')
+    .command('inspect <token>')
+    .description('decode a token and say why it is or is not valid. With -, it is read from standard input')
+    .action(async (argument: string, options: JsonOption) => {
+      const token = (argument === '-' ? await stdinText() : argument).trim().replace(/^bearer +/i, '');
+      await withParts(async ({ store, rotator, memory, reader }) => {
+        await rotator.advance({ ...store, actor: 'schedule' });
+        await memory.watcher.sync();
+        const reading = await reader.active(token);
+        const { header, claims = reading.valid ? reading.claims : undefined } = decoded(token);
+        const reason = reading.valid
+          ? `The ${reading.kind} token is signed by ${reading.byLegacyKey ? 'the legacy key' : 'this server'}, and has neither expired nor been revoked`
+          : reading.reason;
+        const text = [
+          `${reading.valid ? 'Valid' : 'Not valid'}. ${reason}.`,
+          header && details(header),
+          claims && details(claims),
+        ];
+        print(options, { valid: reading.valid, reason, header, claims }, text.filter(Boolean).join('\n\n'));
+        if (!reading.valid) process.exitCode = 1;
+      });
+    });
+}
+
+export function addRecordCommands(program: Command): void {
+  addSessionCommands(program);
+  addTokenCommand(program);
+  program
+    .command('audit')
+    .description('show the audit log, newest first')
+    .option('--event <prefix>', 'such as sign-in, or user.disabled')
+    .option('--search <text>', 'in the event, the actor or the subject')
+    .option('--since <duration>', 'such as 24h', durationText)
+    .option('--limit <n>', 'at most this many', count, 100)
+    .action((options: JsonOption & { event?: string; search?: string; since?: string; limit: number }) =>
+      withParts(async ({ store }) => {
+        const { items } = await listAudit(store, {
+          ...options,
+          sinceMs: options.since ? store.now() - duration.parse(options.since) : undefined,
+        });
+        print(options, items, table(items, ['at', 'event', 'actor', 'subject', 'address', 'detail']));
+      }),
+    );
+}

@@ -1,0 +1,131 @@
+import { duration, formatDuration } from '@keyturn/service/duration';
+import { invalid } from '@keyturn/service/problem';
+import { z } from 'zod';
+import { authorityList, listOf, plainText } from '../users/fields.js';
+
+export const GRANTS = ['password', 'refresh_token', 'client_credentials', 'authorization_code'] as const;
+export const TOKEN_PROFILES = ['spring', 'rfc9068', 'opaque'] as const;
+export const REFRESH_POLICIES = ['rotate', 'reuse'] as const;
+
+export const ADMIN_AUDIENCE = 'keyturn-admin';
+export const ADMIN_SCOPES = { read: 'keyturn:read', write: 'keyturn:write', readUsers: 'keyturn:users.read' } as const;
+
+export const isAdminScope = (scope: string): boolean => scope.startsWith('keyturn:');
+
+const lifetime = duration.refine((ms) => ms >= 1000, 'must be 1s or more');
+// RFC 6749 §3.3
+const scope = z
+  .string()
+  .regex(
+    /^[\x21\x23-\x5b\x5d-\x7e]{1,128}$/,
+    'must be one word of up to 128 ASCII characters, with no quote or backslash',
+  );
+const redirectUri = plainText(2048).refine(
+  (text) => URL.canParse(text) && !text.includes('#') && /^(https?|[a-z][\w+-]*\.[\w.+-]+):/i.test(text),
+  'must be an http(s) URL, or have a scheme such as com.example.app, with no #fragment',
+);
+
+export const clientId = plainText(255).regex(/^[\x20-\x7e]+$/, 'must be ASCII');
+
+export const clientFields = z
+  .strictObject({
+    grants: listOf(z.enum(GRANTS)),
+    scopes: listOf(scope),
+    audiences: listOf(plainText(255)),
+    authorities: authorityList,
+    redirectUris: listOf(redirectUri),
+    accessTtl: lifetime,
+    refreshTtl: lifetime,
+    sessionTtl: lifetime,
+    tokenProfile: z.enum(TOKEN_PROFILES),
+    refresh: z.enum(REFRESH_POLICIES),
+    /** Audiences whose tokens this client may introspect; `*` is all. */
+    introspects: listOf(plainText(255)),
+    allowQuery: z.boolean(),
+    firstParty: z.boolean(),
+  })
+  .partial();
+
+export type ClientConfig = Required<Omit<z.output<typeof clientFields>, 'accessTtl' | 'refreshTtl' | 'sessionTtl'>> & {
+  accessTtlMs: number;
+  /** A session's idle lifetime. */
+  refreshTtlMs: number;
+  /** A session's absolute lifetime. */
+  sessionTtlMs: number;
+  /** Its access tokens are signed with the legacy key. */
+  pinned: boolean;
+};
+
+export interface Client extends ClientConfig {
+  id: string;
+  /** Null for a public client. */
+  secretHash: string | null;
+  /** As on a user: the first is in every access token, the second in every session. */
+  tokenStamp: string;
+  sessionStamp: string;
+  sessionsEndedAtMs: number | null;
+  demo: 0 | 1;
+}
+
+export const DEFAULT_CONFIG: ClientConfig = {
+  grants: [],
+  scopes: [],
+  audiences: [],
+  authorities: [],
+  redirectUris: [],
+  accessTtlMs: 15 * 60_000,
+  refreshTtlMs: 30 * 86_400_000,
+  sessionTtlMs: 365 * 86_400_000,
+  tokenProfile: 'spring',
+  refresh: 'rotate',
+  introspects: [],
+  allowQuery: false,
+  firstParty: false,
+  pinned: false,
+};
+
+export function configFrom({
+  accessTtl,
+  refreshTtl,
+  sessionTtl,
+  ...rest
+}: z.output<typeof clientFields>): Partial<ClientConfig> {
+  const config = { ...rest, accessTtlMs: accessTtl, refreshTtlMs: refreshTtl, sessionTtlMs: sessionTtl };
+  return Object.fromEntries(Object.entries(config).filter(([, value]) => value !== undefined));
+}
+
+export function requireCoherent(client: ClientConfig & Pick<Client, 'secretHash'>): void {
+  const { grants, secretHash, redirectUris } = client;
+  if (secretHash === null && grants.includes('client_credentials'))
+    throw invalid('A public client cannot have the client_credentials grant');
+  if (secretHash === null && client.introspects.length > 0) throw invalid('A public client cannot introspect tokens');
+  if (grants.includes('authorization_code') && redirectUris.length === 0)
+    throw invalid('The authorization_code grant needs a redirect URI');
+  if (client.pinned && client.tokenProfile === 'opaque')
+    throw invalid('A client with opaque tokens cannot be pinned to a key');
+  if (client.scopes.some(isAdminScope) && !client.audiences.includes(ADMIN_AUDIENCE)) {
+    throw invalid(`The keyturn: scopes need the audience ${ADMIN_AUDIENCE}`);
+  }
+}
+
+export type ClientView = Omit<ClientConfig, `${string}Ms`> &
+  Record<'id' | 'accessTtl' | 'refreshTtl' | 'sessionTtl', string> & { public: boolean };
+
+export function clientView(client: Client): ClientView {
+  const {
+    id,
+    secretHash,
+    tokenStamp,
+    sessionStamp,
+    sessionsEndedAtMs,
+    demo,
+    accessTtlMs,
+    refreshTtlMs,
+    sessionTtlMs,
+    ...config
+  } = client;
+  const [accessTtl = '', refreshTtl = '', sessionTtl = ''] = [accessTtlMs, refreshTtlMs, sessionTtlMs].map(
+    formatDuration,
+  );
+  return { id, public: secretHash === null, ...config, accessTtl, refreshTtl, sessionTtl };
+}

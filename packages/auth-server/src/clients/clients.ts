@@ -1,0 +1,197 @@
+import { randomBytes } from 'node:crypto';
+import { conflict, invalid, notFound } from '@keyturn/service/problem';
+import { parsed } from '@keyturn/service/validate';
+import { z } from 'zod';
+import type { Passwords } from '../passwords/passwords.js';
+import { MAX_PASSWORD_LENGTH } from '../passwords/policy.js';
+import { type Acting, type Change, change } from '../storage/change.js';
+import { type Database, newId } from '../storage/store.js';
+import {
+  type Client,
+  type ClientView,
+  clientFields,
+  clientId,
+  clientView,
+  configFrom,
+  DEFAULT_CONFIG,
+  requireCoherent,
+} from './client.js';
+
+type ClientRow = Pick<
+  Client,
+  'id' | 'secretHash' | 'tokenStamp' | 'sessionStamp' | 'sessionsEndedAtMs' | 'demo' | 'accessTtlMs' | 'refreshTtlMs'
+> & { config: string };
+
+export const clientSecret = z
+  .string()
+  .min(1, 'cannot be empty')
+  .max(MAX_PASSWORD_LENGTH)
+  .regex(/^[^\0]*$/, 'has a NUL character');
+export const clientInput = clientFields.extend({
+  id: clientId,
+  secret: clientSecret.optional(),
+  public: z.boolean().optional(),
+});
+
+/** `secret` is there only when Keyturn made it, and only this once. */
+export type ClientWithSecret = ClientView & { secret?: string | undefined };
+
+function fromRow({ config, ...row }: ClientRow): Client {
+  return { ...DEFAULT_CONFIG, ...JSON.parse(config), ...row };
+}
+
+function toRow({
+  id,
+  secretHash,
+  tokenStamp,
+  sessionStamp,
+  sessionsEndedAtMs,
+  demo,
+  accessTtlMs,
+  refreshTtlMs,
+  ...config
+}: Client): ClientRow {
+  return {
+    id,
+    secretHash,
+    tokenStamp,
+    sessionStamp,
+    sessionsEndedAtMs,
+    demo,
+    accessTtlMs,
+    refreshTtlMs,
+    config: JSON.stringify(config),
+  };
+}
+
+export async function readClients(db: Database): Promise<Client[]> {
+  return (await db<ClientRow>('clients')).map(fromRow).sort((a, b) => (a.id < b.id ? -1 : 1));
+}
+
+export async function findClient(db: Database, id: string): Promise<Client | undefined> {
+  const row = await db<ClientRow>('clients').where({ id }).first();
+  return row && fromRow(row);
+}
+
+export async function requireClient(db: Database, id: string): Promise<Client> {
+  const client = await findClient(db, id);
+  if (!client) throw notFound(`No client has the id ${id}`);
+  return client;
+}
+
+export async function insertClient(
+  work: Change,
+  fields: Partial<Client> & Pick<Client, 'id' | 'secretHash'>,
+): Promise<Client> {
+  const client: Client = {
+    ...DEFAULT_CONFIG,
+    tokenStamp: newId(),
+    sessionStamp: newId(),
+    sessionsEndedAtMs: null,
+    demo: 0,
+    ...fields,
+  };
+  requireCoherent(client);
+  if (await findClient(work.db, client.id)) throw conflict(`A client with the id ${client.id} already exists`);
+  await work.db('clients').insert(toRow(client));
+  await work.touch('clients');
+  await work.audit('client.added', client.id, { grants: client.grants, scopes: client.scopes });
+  return client;
+}
+
+/** Tokens already issued keep their lifetime, so keys and revocations must go on allowing for it. */
+async function rememberLifetimes({ counters, nowMs, set }: Change, before: Client, after?: Client): Promise<void> {
+  for (const use of ['access', 'refresh'] as const) {
+    const ttlMs = before[`${use}TtlMs`];
+    if (ttlMs > (after?.[`${use}TtlMs`] ?? 0))
+      await set(`${use}FloorMs`, Math.max(counters[`${use}FloorMs`], nowMs + ttlMs));
+  }
+}
+
+/** Every change to a client comes through here, so that what it must revoke is decided in one place. */
+export async function applyClientPatch(
+  work: Change,
+  id: string,
+  patch: Partial<Client>,
+  event = 'client.updated',
+): Promise<Client> {
+  const before = await requireClient(work.db, id);
+  const after = { ...before, ...patch };
+  requireCoherent(after);
+  const endsSessions = patch.sessionsEndedAtMs !== undefined;
+  const narrows = (['scopes', 'audiences', 'authorities'] as const).some((list) =>
+    before[list].some((item) => !after[list].includes(item)),
+  );
+  if (endsSessions) after.sessionStamp = newId();
+  if (endsSessions || narrows) {
+    after.tokenStamp = newId();
+    await work.revoke(before.tokenStamp, await work.horizon('access', id));
+  }
+  await rememberLifetimes(work, before, after);
+  await work.db('clients').where({ id }).update(toRow(after));
+  await work.touch('clients');
+  await work.audit(event, id, { changed: Object.keys(patch) });
+  return after;
+}
+
+export async function deleteClient(work: Change, id: string): Promise<void> {
+  const client = await requireClient(work.db, id);
+  await work.revoke(client.tokenStamp, await work.horizon('access', id));
+  await rememberLifetimes(work, client);
+  await work.db('clients').where({ id }).delete();
+  await work.touch('clients');
+  await work.audit('client.removed', id);
+}
+
+const newSecret = (): string => randomBytes(32).toString('hex');
+
+export async function addClient(
+  acting: Acting,
+  passwords: Passwords,
+  input: z.output<typeof clientInput>,
+): Promise<ClientWithSecret> {
+  const { id, secret: given, public: isPublic, ...fields } = input;
+  if (isPublic && given !== undefined) throw invalid('A public client has no secret');
+  if (fields.grants?.length && !fields.audiences?.length) throw invalid('A client that gets tokens needs an audience');
+  const made = isPublic || given !== undefined ? undefined : newSecret();
+  const secret = given ?? made;
+  const secretHash = secret === undefined ? null : await passwords.hash(secret);
+  const client = await change(acting, (work) => insertClient(work, { id, secretHash, ...configFrom(fields) }));
+  return { ...clientView(client), secret: made };
+}
+
+export async function updateClient(
+  acting: Acting,
+  id: string,
+  patch: Partial<Client>,
+  event?: string,
+): Promise<ClientView> {
+  return clientView(await change(acting, (work) => applyClientPatch(work, id, patch, event)));
+}
+
+export function endClientSessions(acting: Acting, id: string): Promise<ClientView> {
+  return updateClient(acting, id, { sessionsEndedAtMs: acting.now() }, 'client.sessions-revoked');
+}
+
+/** The old secret stops working at once. Sessions and tokens go on. */
+export async function rotateSecret(
+  acting: Acting,
+  passwords: Passwords,
+  id: string,
+  given?: string,
+): Promise<ClientWithSecret> {
+  if ((await requireClient(acting.db, id)).secretHash === null)
+    throw conflict(`${id} is a public client and has no secret`);
+  const secret = given === undefined ? newSecret() : parsed(clientSecret, given, 'The secret');
+  const view = await updateClient(
+    acting,
+    id,
+    { secretHash: await passwords.hash(secret), demo: 0 },
+    'client.secret-rotated',
+  );
+  return { ...view, secret: given === undefined ? secret : undefined };
+}
+
+export function removeClient(acting: Acting, id: string): Promise<void> {
+  return change(acting, (work) => deleteClient(work, id));
+}

@@ -1,0 +1,51 @@
+/** What a source knows of a user. */
+export interface Identity {
+  /** The name as the source spells it. It may differ from the name given in letter case only. */
+  username?: string | undefined;
+  email?: string | undefined;
+  authorities?: readonly string[] | undefined;
+  /** Used when neither the source nor Keyturn gives the user an authority. */
+  fallbackAuthorities?: readonly string[] | undefined;
+  /** At most 2,048 bytes as JSON. They go into the token, where its holder can read them. */
+  attributes?: Readonly<Record<string, unknown>> | undefined;
+}
+
+export type SignInResult =
+  | { outcome: 'accepted'; identity: Identity }
+  | { outcome: 'rejected'; reason: 'bad-credentials' | 'disabled' | 'locked' }
+  | { outcome: 'unknown-user' };
+
+/** A place where passwords are checked. A wrong password is a value; only an outage throws. */
+export interface SignInSource {
+  /** Stored with each of its users, so it must not change. */
+  readonly name: string;
+  signIn(username: string, password: string): Promise<SignInResult>;
+  /** Asked at each refresh. Without it, a user stays as they were at their last sign-in. */
+  lookUp?(username: string): Promise<SignInResult>;
+}
+
+export interface ClaimsContext {
+  clientId: string;
+  scopes: readonly string[];
+  /** Absent for a client's own token. */
+  user: { id: string; username: string; email: string | null; authorities: readonly string[] } | undefined;
+}
+
+export interface Extensions {
+  /** Extra claims for every access token. Reserved claims are left as Keyturn sets them. */
+  claims?: (context: ClaimsContext) => Record<string, unknown> | Promise<Record<string, unknown>>;
+  /** Each is tried where `signIn` has `{ type: custom, name }`, or else after the configured sources. */
+  sources?: readonly SignInSource[];
+}
+
+export interface ServerOptions extends Extensions {
+  /** The `KEYTURN_…` settings. Default: `process.env`. */
+  env?: Readonly<Record<string, string | undefined>>;
+  demo?: boolean;
+}
+
+export interface Server {
+  url: string;
+  reloadCertificate(): void;
+  close(): Promise<void>;
+}

@@ -1,0 +1,85 @@
+import type { RouteContext } from '@keyturn/guard/koa';
+import { pathParameter, type Route, route } from '@keyturn/service/http/routes';
+import { z } from 'zod';
+import { clientFields, clientView, configFrom } from '../../clients/client.js';
+import {
+  addClient,
+  clientInput,
+  endClientSessions,
+  readClients,
+  removeClient,
+  requireClient,
+  rotateSecret,
+  updateClient,
+} from '../../clients/clients.js';
+import { pageOf } from '../../storage/store.js';
+import { actingIn, type Web } from '../context.js';
+import { mayRead, mayWrite, paging } from './access.js';
+
+export function clientRoutes(web: Web): Route[] {
+  const { store, passwords } = web;
+  const id = (ctx: RouteContext): string => pathParameter(ctx, 'id');
+  const path = '/admin/clients/:id';
+  return [
+    route({
+      method: 'GET',
+      path: '/admin/clients',
+      summary: 'List clients',
+      rule: mayRead,
+      query: z.object(paging),
+      async handle(_ctx, { query: { after = '', search = '', limit } }) {
+        const clients = (await readClients(store.db)).filter(
+          (client) => client.id > after && client.id.toLowerCase().includes(search.toLowerCase()),
+        );
+        return pageOf(clients, limit, (client) => client.id, clientView);
+      },
+    }),
+    route({
+      method: 'POST',
+      path: '/admin/clients',
+      summary: 'Add a client. A secret that Keyturn makes is shown this once',
+      rule: mayWrite,
+      body: clientInput,
+      status: 201,
+      handle: (ctx, { body }) => addClient(actingIn(web, ctx), passwords, body),
+    }),
+    {
+      method: 'GET',
+      path,
+      summary: 'Show a client',
+      rule: mayRead,
+      handle: (ctx) => requireClient(store.db, id(ctx)).then(clientView),
+    },
+    route({
+      method: 'PATCH',
+      path,
+      summary: 'Change a client',
+      rule: mayWrite,
+      body: clientFields,
+      handle: (ctx, { body }) => updateClient(actingIn(web, ctx), id(ctx), configFrom(body)),
+    }),
+    {
+      method: 'DELETE',
+      path,
+      summary: 'Remove a client',
+      rule: mayWrite,
+      status: 204,
+      handle: (ctx) => removeClient(actingIn(web, ctx), id(ctx)),
+    },
+    {
+      method: 'POST',
+      path: `${path}/secret`,
+      summary: 'Replace the secret',
+      rule: mayWrite,
+      handle: (ctx) => rotateSecret(actingIn(web, ctx), passwords, id(ctx)),
+    },
+    {
+      method: 'DELETE',
+      path: `${path}/sessions`,
+      summary: 'End all of a client’s sessions',
+      rule: mayWrite,
+      status: 204,
+      handle: (ctx) => endClientSessions(actingIn(web, ctx), id(ctx)),
+    },
+  ];
+}

@@ -1,0 +1,120 @@
+import type { RouteContext } from '@keyturn/guard/koa';
+import { pathParameter, type Route, route } from '@keyturn/service/http/routes';
+import { parsed } from '@keyturn/service/validate';
+import { z } from 'zod';
+import { authorityName } from '../../users/fields.js';
+import { listUsers, requireUser } from '../../users/queries.js';
+import { describeRole, listRoles, type Role, removeRole } from '../../users/roles.js';
+import { resetSecondFactor } from '../../users/second-factor.js';
+import { type User, userView } from '../../users/user.js';
+import { userInput, userPatch } from '../../users/users.js';
+import { actingIn, type Web } from '../context.js';
+import { mayReadUsers, mayWrite, paging } from './access.js';
+
+export function userRoutes(web: Web): Route[] {
+  const { store, users, limits } = web;
+  const name = (ctx: RouteContext): string => pathParameter(ctx, 'name');
+  const named = (ctx: RouteContext): Promise<User> => requireUser(store.db, name(ctx));
+  const action = (method: Route['method'], path: string, summary: string, handle: Route['handle']): Route => ({
+    method,
+    path: `/admin/users/:name${path}`,
+    summary,
+    rule: mayWrite,
+    status: 204,
+    handle,
+  });
+  return [
+    route({
+      method: 'GET',
+      path: '/admin/users',
+      summary: 'List users, by name or e-mail address',
+      rule: mayReadUsers,
+      query: z.object(paging),
+      async handle(_ctx, { query }) {
+        const { items, next } = await listUsers(store.db, query);
+        const roles = await store
+          .db<Role>('roles')
+          .whereIn('name', [...new Set(items.flatMap((user) => user.granted))])
+          .orderBy('id');
+        return {
+          items: items.map((user) => ({ ...user, roles: roles.filter((role) => user.granted.includes(role.name)) })),
+          next,
+        };
+      },
+    }),
+    route({
+      method: 'POST',
+      path: '/admin/users',
+      summary: 'Add a user',
+      rule: mayWrite,
+      body: userInput,
+      status: 201,
+      handle: async (ctx, { body }) => userView(await users.add(actingIn(web, ctx), body)),
+    }),
+    {
+      method: 'GET',
+      path: '/admin/users/:name',
+      summary: 'Show a user',
+      rule: mayReadUsers,
+      handle: (ctx) => named(ctx).then(userView),
+    },
+    route({
+      method: 'PATCH',
+      path: '/admin/users/:name',
+      summary: 'Change, disable or enable a user',
+      rule: mayWrite,
+      body: userPatch,
+      handle: async (ctx, { body }) => userView(await users.update(actingIn(web, ctx), name(ctx), body)),
+    }),
+    route({
+      method: 'PUT',
+      path: '/admin/users/:name/password',
+      summary: 'Set a password. The user’s sessions end',
+      rule: mayWrite,
+      body: z.strictObject({ password: z.string() }),
+      status: 204,
+      handle: async (ctx, { body }) => users.setPassword(actingIn(web, ctx), await named(ctx), body.password),
+    }),
+    action('DELETE', '', 'Remove a user', (ctx) => users.remove(actingIn(web, ctx), name(ctx))),
+    action('PUT', '/authorities/:authority', 'Grant an authority', (ctx) =>
+      users.grant(actingIn(web, ctx), name(ctx), pathParameter(ctx, 'authority')),
+    ),
+    action('DELETE', '/authorities/:authority', 'Take an authority away', (ctx) =>
+      users.ungrant(actingIn(web, ctx), name(ctx), pathParameter(ctx, 'authority')),
+    ),
+    action('POST', '/unlock', 'Clear failed attempts', async (ctx) =>
+      limits.unlock(actingIn(web, ctx), (await named(ctx)).username),
+    ),
+    action('DELETE', '/second-factor', 'Reset the second factor', async (ctx) =>
+      resetSecondFactor(actingIn(web, ctx), await named(ctx)),
+    ),
+    action('DELETE', '/sessions', 'End all of a user’s sessions', (ctx) =>
+      users.endSessions(actingIn(web, ctx), name(ctx)),
+    ),
+    route({
+      method: 'GET',
+      path: '/admin/roles',
+      summary: 'List roles',
+      rule: mayReadUsers,
+      query: z.object(paging),
+      handle: (_ctx, { query }) => listRoles(store.db, query),
+    }),
+    route({
+      method: 'PUT',
+      path: '/admin/roles/:name',
+      summary: 'Add or describe a role',
+      rule: mayWrite,
+      body: z.strictObject({ description: z.string().max(1000).default('') }),
+      handle: (ctx, { body }) =>
+        describeRole(actingIn(web, ctx), parsed(authorityName, name(ctx), 'The name'), body.description),
+    }),
+    {
+      method: 'DELETE',
+      path: '/admin/roles/:name',
+      summary: 'Remove a role that nobody has',
+      rule: mayWrite,
+      status: 204,
+      handle: (ctx) => removeRole(actingIn(web, ctx), name(ctx)),
+    },
+  ];
+}

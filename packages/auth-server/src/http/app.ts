@@ -1,0 +1,68 @@
+import { protect } from '@keyturn/guard/koa';
+import { addressReader } from '@keyturn/service/http/address';
+import { documentationRoutes } from '@keyturn/service/http/api-docs';
+import { edge } from '@keyturn/service/http/edge';
+import { routerFor } from '@keyturn/service/http/routes';
+import { statusRoutes } from '@keyturn/service/http/status-routes';
+import type { Logger } from '@keyturn/service/logger';
+import type { Problem } from '@keyturn/service/problem';
+import type Koa from 'koa';
+import { basePath } from '../oauth/discovery.js';
+import { createProvider } from '../oauth/provider.js';
+import type { Parts } from '../parts.js';
+import { accountRoutes } from './account-routes.js';
+import { adminRoutes } from './admin/routes.js';
+import { consoleRoutes } from './console-routes.js';
+import { ownTokens, type Web } from './context.js';
+import { loginRoutes } from './login-routes.js';
+import type { Metrics } from './metrics.js';
+import { oauthRoutes } from './oauth-routes.js';
+import { accountPageRoutes } from './pages/account.js';
+import { authorizeRoutes } from './pages/authorize.js';
+import { Pages } from './pages/pages.js';
+import { signInRoutes } from './pages/sign-in.js';
+import { wellKnownRoutes } from './well-known-routes.js';
+
+export function createApp(parts: Parts, logger: Logger, metrics: Metrics, metricsText: () => Promise<string>): Koa {
+  const { settings, memory } = parts;
+  const web: Web = { ...parts, metrics, addressOf: addressReader(settings.trustedProxies) };
+  const pages = new Pages(settings);
+  // The provider is a Koa app. What is added to it runs first, and only routes that call `next` reach its own.
+  const provider = createProvider(parts, settings.issuer, pages);
+  const routes = [
+    ...oauthRoutes(web, provider),
+    ...wellKnownRoutes(web),
+    ...loginRoutes(web),
+    ...accountRoutes(web),
+    ...adminRoutes(web),
+    ...authorizeRoutes(web, provider, logger),
+    ...signInRoutes(web, provider, pages),
+    ...accountPageRoutes(web, pages),
+    pages.stylesheetRoute,
+    ...(settings.console ? consoleRoutes(settings) : []),
+    ...statusRoutes({ checkReady: () => memory.watcher.sync(), metricsToken: settings.metricsToken, metricsText }),
+  ];
+  const description = {
+    title: 'Keyturn authorization server',
+    schemes: { bearer: { type: 'http', scheme: 'bearer' } },
+  };
+  const router = routerFor([...routes, ...documentationRoutes(routes, description, settings.issuer)]);
+
+  const answer = (ctx: Koa.Context, { code, message }: Problem): void => {
+    if (ctx.state.isPage) pages.error(ctx, message);
+    else ctx.body = { error: code, error_description: message };
+  };
+  const base = basePath(settings.issuer);
+  const dispatch = router.routes() as Koa.Middleware;
+  const allowedMethods = router.allowedMethods() as Koa.Middleware;
+  provider.use(edge({ settings, logger, answer, observe: metrics.observe }));
+  provider.use((ctx, next) => {
+    // A proxy may pass the issuer's path on, or take it off.
+    if (base && ctx.path.startsWith(`${base}/`) && router.match(ctx.path, ctx.method).path.length === 0)
+      ctx.url = ctx.url.slice(base.length);
+    return dispatch(ctx, () => (ctx.routeMatched ? next() : allowedMethods(ctx, async () => {})));
+  });
+  (provider as Koa).on('error', (err) => logger.debug({ err }, 'connection failed'));
+  protect(provider, ownTokens(parts));
+  return provider;
+}

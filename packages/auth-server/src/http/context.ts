@@ -1,0 +1,50 @@
+import { type Authenticator, GuardError, principalFrom, tokenIn } from '@keyturn/guard';
+import { principal } from '@keyturn/guard/koa';
+import type { AddressOf } from '@keyturn/service/http/address';
+import type Koa from 'koa';
+import type { Parts } from '../parts.js';
+import type { Acting } from '../storage/change.js';
+import { findUserById } from '../users/queries.js';
+import type { User } from '../users/user.js';
+import type { Metrics } from './metrics.js';
+
+/** What route handlers work with. */
+export interface Web extends Parts {
+  metrics: Metrics;
+  addressOf: AddressOf;
+}
+
+export const REALM = 'keyturn';
+
+export function invalidToken(message: string): GuardError {
+  return new GuardError('invalid_token', message, { realm: REALM });
+}
+
+/** The guard's rules over this server's own tokens, which it checks against the database with no delay. */
+export function ownTokens({ reader }: Parts): Authenticator {
+  return {
+    realm: REALM,
+    async authenticate(request) {
+      const reading = await reader.active(tokenIn(request, ['authorization', 'x-token', 'x-auth-token']));
+      if (!reading.valid) throw invalidToken(reading.reason);
+      if (reading.kind !== 'access') throw invalidToken('A refresh token is not an access token');
+      // Every old resource server may hold the legacy secret, and could put any audience in a token.
+      return principalFrom({ ...reading.claims, byLegacyKey: reading.byLegacyKey });
+    },
+  };
+}
+
+export function actingIn({ store, addressOf }: Web, ctx: Koa.Context): Acting {
+  const { username, clientId } = principal(ctx);
+  return {
+    ...store,
+    actor: username === undefined ? `client:${clientId}` : `user:${username}`,
+    address: addressOf(ctx.req),
+  };
+}
+
+export async function callingUser({ store }: Web, ctx: Koa.Context): Promise<User> {
+  const user = await findUserById(store.db, principal(ctx).subject ?? '');
+  if (!user) throw invalidToken('The token names no user of this server');
+  return user;
+}

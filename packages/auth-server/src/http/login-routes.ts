@@ -1,0 +1,154 @@
+import { permitAll, user as userOnly } from '@keyturn/guard';
+import { principal } from '@keyturn/guard/koa';
+import { basicCredentials, headerText } from '@keyturn/service/http/basic';
+import { toProblem } from '@keyturn/service/http/edge';
+import { type Route, route } from '@keyturn/service/http/routes';
+import { Problem, unavailable } from '@keyturn/service/problem';
+import type Koa from 'koa';
+import { z } from 'zod';
+import type { Client } from '../clients/client.js';
+import type { LOGIN_PATHS } from '../settings.js';
+import type { RefusalReason } from '../sign-in/sign-in.js';
+import { email, username } from '../users/fields.js';
+import { authoritiesOf, type User } from '../users/user.js';
+import { callingUser, invalidToken, REALM, type Web } from './context.js';
+
+const DESCRIPTIONS: Record<RefusalReason, string> = {
+  'bad-credentials': 'INVALID_CREDENTIALS',
+  'bad-code': 'INVALID_CREDENTIALS',
+  disabled: 'USER_DISABLED',
+  locked: 'USER_LOCKED',
+  'code-needed': 'MFA_REQUIRED',
+};
+
+const credentials = z.object({ username: z.string(), password: z.string(), otp: z.string().optional() });
+const tokenAnswer = z.object({ token: z.string() });
+const profile = z.object({ username: z.string(), email: z.string().nullable(), authorities: z.array(z.string()) });
+
+const profileOf = (user: User): object => ({
+  username: user.username,
+  email: user.email,
+  authorities: authoritiesOf(user),
+});
+
+function refusedLogin(reason: RefusalReason, scheme = 'Bearer'): Problem {
+  const code = reason === 'code-needed' ? 'mfa_required' : 'unauthorized';
+  return new Problem(401, code, DESCRIPTIONS[reason], { 'WWW-Authenticate': `${scheme} realm="${REALM}"` });
+}
+
+/** Plain logins for clients that speak no OAuth. Each is there only if the settings bind it to a client. */
+export function loginRoutes(web: Web): Route[] {
+  const { settings, memory, signIn, issuer, metrics, limits, store, users } = web;
+
+  async function boundClient(id: string): Promise<Client> {
+    const client = await memory.client(id);
+    if (!client?.grants.includes('password'))
+      throw unavailable(`This login is bound to the client ${id}, which is missing or lacks the password grant`);
+    return client;
+  }
+
+  async function logIn(
+    ctx: Koa.Context,
+    clientId: string,
+    given: z.output<typeof credentials> | undefined,
+    scheme?: string,
+  ): Promise<string> {
+    const client = await boundClient(clientId);
+    try {
+      if (!given) throw refusedLogin('bad-credentials', scheme);
+      const result = await signIn.withPassword(given.username, given.password, given.otp, {
+        address: web.addressOf(ctx.req),
+        via: `client:${client.id}`,
+      });
+      if (result.outcome === 'rejected') throw refusedLogin(result.reason, scheme);
+      const { access_token } = await issuer.forUser(
+        { client, scopes: client.scopes, user: result.user, amr: result.amr },
+        false,
+      );
+      metrics.grant(client.id, 'login', 'granted');
+      return access_token;
+    } catch (error) {
+      metrics.grant(client.id, 'login', toProblem(error).code);
+      throw error;
+    }
+  }
+
+  const json = (path: string, clientId: string): Route =>
+    route({
+      method: 'POST',
+      path,
+      summary: 'Sign in with JSON',
+      rule: permitAll,
+      body: credentials,
+      response: tokenAnswer,
+      handle: async (ctx, { body }) => ({ token: await logIn(ctx, clientId, body) }),
+    });
+
+  const makers: Record<(typeof LOGIN_PATHS)[number], (path: string, clientId: string) => Route> = {
+    '/authenticate': json,
+    '/login': json,
+    '/api/token': (path, clientId) => ({
+      method: 'GET',
+      path,
+      summary: 'Sign in with Basic credentials',
+      rule: permitAll,
+      credentials: 'user',
+      response: z.string(),
+      handle(ctx) {
+        const basic = basicCredentials(ctx.get('authorization'));
+        return logIn(ctx, clientId, basic && { username: basic.name, password: basic.secret }, 'Basic');
+      },
+    }),
+    '/api/v1/authenticate': (path, clientId) => ({
+      method: 'POST',
+      path,
+      summary: 'Sign in with the headers X-Auth-Username and X-Auth-Password',
+      rule: permitAll,
+      response: tokenAnswer,
+      async handle(ctx) {
+        const header = (name: string): string => headerText(Buffer.from(ctx.get(name), 'latin1'));
+        const given = { username: header('x-auth-username'), password: header('x-auth-password') };
+        return { token: await logIn(ctx, clientId, given.username ? given : undefined) };
+      },
+    }),
+    '/api/user': (path, clientId) => ({
+      method: 'GET',
+      path,
+      summary: 'The signed-in user',
+      rule: userOnly,
+      response: profile,
+      async handle(ctx) {
+        const { audiences } = await boundClient(clientId);
+        const caller = principal(ctx);
+        const isMeant =
+          caller.clientId === clientId || [caller.claims.aud].flat().some((name) => audiences.includes(String(name)));
+        if (!isMeant) throw invalidToken("The token's aud claim is not accepted");
+        return profileOf(await callingUser(web, ctx));
+      },
+    }),
+  };
+
+  const registration = route({
+    method: 'POST',
+    path: '/api/user',
+    summary: 'Register. The authorities come from the settings alone',
+    rule: permitAll,
+    body: z.object({ username, email, password: z.string() }),
+    response: profile,
+    status: 201,
+    async handle(ctx, { body }) {
+      const address = web.addressOf(ctx.req);
+      await limits.throttle.count(limits.registration(address));
+      // A name that is in a directory belongs to the person there, even before their first sign-in.
+      await web.chain.resolve(body.username);
+      const input = { ...body, authorities: settings.registrationAuthorities ?? [] };
+      return profileOf(await users.add({ ...store, actor: 'registration', address }, input, { isSelfMade: true }));
+    },
+  });
+
+  const bound = Object.entries(makers).flatMap(([path, make]) => {
+    const clientId = settings.logins?.[path as keyof typeof makers];
+    return clientId ? [make(path, clientId)] : [];
+  });
+  return settings.registration ? [...bound, registration] : bound;
+}

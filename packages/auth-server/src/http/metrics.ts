@@ -1,0 +1,61 @@
+import { gauge, httpMetrics } from '@keyturn/service/metrics';
+import { Counter, Registry } from 'prom-client';
+import type { Parts } from '../parts.js';
+
+const MAX_CLIENT_LABELS = 200;
+
+export interface Metrics {
+  registry: Registry;
+  observe(route: string, status: number, seconds: number): void;
+  /** `type` and `result` must come from fixed sets, and `clientId` be a real client's or empty. */
+  grant(clientId: string, type: string, result: string): void;
+}
+
+export function createMetrics({ store, memory, passwords, feed, activity }: Parts): Metrics {
+  const registry = new Registry();
+  const registers = [registry];
+  const grants = new Counter({
+    name: 'keyturn_grants_total',
+    help: 'Token requests, by grant type and result',
+    labelNames: ['type', 'result'],
+    registers,
+  });
+  const byClient = new Counter({
+    name: 'keyturn_password_grants_total',
+    help: 'Password grants given, by client',
+    labelNames: ['client'],
+    registers,
+  });
+  const labelled = new Set<string>();
+  gauge(registry, 'keyturn_hash_queue_depth', 'Password hashes running or waiting', () => passwords.queue.depth, 'sum');
+  gauge(
+    registry,
+    'keyturn_key_age_seconds',
+    'How long the active key has signed',
+    () => (store.now() - memory.keys.activeSinceMs) / 1000,
+  );
+  gauge(
+    registry,
+    'keyturn_key_rotation_seconds',
+    'How long a key is meant to sign',
+    () => memory.keys.rotationMs / 1000,
+  );
+  gauge(
+    registry,
+    'keyturn_database_staleness_seconds',
+    'Since this server last read the database',
+    () => memory.watcher.staleMs / 1000,
+  );
+  gauge(registry, 'keyturn_feed_waiting', 'Guards waiting on the revocation feed', () => feed.waiting, 'sum');
+  return {
+    registry,
+    observe: httpMetrics(registry),
+    grant(clientId, type, result) {
+      grants.inc({ type, result });
+      activity.count(clientId, type, result === 'granted' ? 'granted' : 'refused');
+      if (type !== 'password' || result !== 'granted') return;
+      if (labelled.size < MAX_CLIENT_LABELS) labelled.add(clientId);
+      byClient.inc({ client: labelled.has(clientId) ? clientId : '(other)' });
+    },
+  };
+}

@@ -1,0 +1,23 @@
+export const STYLESHEET = `
+:root { color-scheme: light dark; --page: #f3f4f7; --card: #fff; --text: #1b1f2a; --soft: #596174; --line: #8a92a5; --accent: #2b54d4; --on-accent: #fff; --bad: #b3261e; }
+@media (prefers-color-scheme: dark) {
+  :root { --page: #12151c; --card: #1c212c; --text: #e8eaf0; --soft: #a3abbd; --line: #6b7488; --accent: #8fabff; --on-accent: #10131a; --bad: #ff9d94; }
+}
+* { box-sizing: border-box; }
+body { margin: 0; min-height: 100vh; display: grid; place-items: center; padding: 1rem; background: var(--page); color: var(--text); font: 1rem/1.5 system-ui, sans-serif; }
+main { width: 100%; max-width: 25rem; padding: 2rem 1.75rem; border-radius: .75rem; background: var(--card); box-shadow: 0 1px 4px #0003; overflow-wrap: anywhere; }
+header { display: flex; gap: .6rem; align-items: center; color: var(--soft); font-weight: 600; }
+header img { max-height: 2rem; max-width: 8rem; }
+h1 { margin: .75rem 0 .5rem; font-size: 1.5rem; }
+p { margin: .5rem 0; color: var(--soft); }
+strong { color: var(--text); }
+a { color: var(--accent); }
+label { display: block; margin: 1rem 0 .25rem; font-weight: 600; }
+input, button { width: 100%; padding: .7rem .75rem; border: 1px solid var(--line); border-radius: .5rem; background: none; color: inherit; font: inherit; }
+button { margin-top: 1.25rem; border-color: var(--accent); background: var(--accent); color: var(--on-accent); font-weight: 600; cursor: pointer; }
+button.quiet { margin-top: .6rem; border-color: var(--line); background: none; color: inherit; }
+:focus-visible { outline: 2px solid var(--accent); outline-offset: 2px; }
+[role=alert] { margin-top: 1rem; padding-left: .75rem; border-left: 3px solid var(--bad); color: var(--bad); }
+[role=img] svg { display: block; width: 13rem; margin: 1rem auto; border-radius: .5rem; }
+code { font: .9rem ui-monospace, monospace; color: var(--text); }
+`;

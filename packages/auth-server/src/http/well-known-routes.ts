@@ -1,0 +1,32 @@
+import { permitAll } from '@keyturn/guard';
+import type { Route } from '@keyturn/service/http/routes';
+import { basePath, discoveryDocument, PATHS } from '../oauth/discovery.js';
+import type { Web } from './context.js';
+
+const OAUTH_METADATA = '/.well-known/oauth-authorization-server';
+
+export function wellKnownRoutes({ settings, memory }: Web): Route[] {
+  const document = discoveryDocument(settings.issuer);
+  const open = { method: 'GET', rule: permitAll } as const;
+  // RFC 8414 §3.1 puts the issuer's path after the well-known part.
+  const metadataPaths = new Set([
+    '/.well-known/openid-configuration',
+    OAUTH_METADATA,
+    OAUTH_METADATA + basePath(settings.issuer),
+  ]);
+  return [
+    ...[...metadataPaths].map((path) => ({ ...open, path, summary: 'Discovery', handle: () => document })),
+    {
+      ...open,
+      path: PATHS.jwks,
+      summary: 'The public keys. They are served from memory, also while the database is down',
+      handle(ctx) {
+        const { body, etag, maxAgeSeconds } = memory.keys.jwks;
+        ctx.set({ 'Cache-Control': `public, max-age=${maxAgeSeconds}`, ETag: etag });
+        // Not ctx.fresh: fetch() adds "Cache-Control: no-cache" to every conditional request, which that obeys.
+        if (ctx.get('if-none-match').includes(etag)) ctx.status = 304;
+        else Object.assign(ctx, { type: 'json', body });
+      },
+    },
+  ];
+}

@@ -1,0 +1,229 @@
+import { notFound } from '@keyturn/service/problem';
+import { type Acting, type Change, change, tokenHorizon } from '../storage/change.js';
+import { type Counters, type Database, isoTime, newId, readCounters, type Store } from '../storage/store.js';
+import { generateMaterial, type Material } from './material.js';
+import {
+  advanced,
+  dueAtMs,
+  handOverAtMs,
+  KEY_USES,
+  type KeyRecord,
+  type KeyUse,
+  type Moment,
+  PUBLISH_LAG_MS,
+  type Ring,
+  rotated,
+  without,
+} from './schedule.js';
+import type { Vault } from './vault.js';
+
+export type KeyRow = KeyRecord & { publicKey: string | null; privateKey: string | null };
+
+export interface KeySettings {
+  keyAlg: string;
+  keyRotation: number;
+  keyPropagation: number;
+}
+
+export interface KeyView extends Pick<KeyRecord, 'kid' | 'alg' | 'use' | 'state'> {
+  publishedAt: string | null;
+  signsFrom: string | null;
+  signsUntil: string | null;
+  removedAt: string | null;
+  /** What happens to the key next, and when. */
+  next: 'signs' | 'retires' | 'is removed';
+  nextAt: string | null;
+}
+
+export interface Rotation {
+  /** `scheduled`: the next key is too young. `early`: it was, and `now` overrode that. */
+  outcome: 'rotated' | 'scheduled' | 'early';
+  kid: string;
+  at: string | null;
+}
+
+type Plan = (ring: Ring, moment: Moment) => Ring;
+
+export function readKeys(db: Database): Promise<KeyRow[]> {
+  return db<KeyRow>('keys').orderBy(['use', 'createdAtMs', 'state', 'kid']);
+}
+
+export function ringOf<Key extends KeyRecord>(keys: readonly Key[], use: KeyUse): Key[] {
+  return keys.filter((key) => key.use === use);
+}
+
+export async function listKeys({ db }: Store): Promise<KeyView[]> {
+  const keys = await readKeys(db);
+  const { keyRotationMs } = await readCounters(db);
+  return keys.map(({ kid, alg, use, state, ...key }) => {
+    const handOverMs = handOverAtMs(ringOf(keys, use), keyRotationMs);
+    return {
+      kid,
+      alg,
+      use,
+      state,
+      publishedAt: isoTime(key.createdAtMs),
+      signsFrom: isoTime(key.activatedAtMs ?? handOverMs),
+      signsUntil: isoTime(state === 'active' ? handOverMs : key.retiredAtMs),
+      removedAt: isoTime(key.expiresAtMs),
+      next: ({ next: 'signs', active: 'retires', retired: 'is removed' } as const)[state],
+      nextAt: isoTime(key.expiresAtMs ?? handOverMs),
+    };
+  });
+}
+
+/** Stores what the schedule decides. */
+export class Rotator {
+  constructor(
+    private readonly vault: Vault,
+    private readonly settings: KeySettings,
+  ) {}
+
+  /** A starting server's settings become everyone's, so that a command run with others cannot cut a wait short. */
+  async adoptSettings(acting: Acting): Promise<void> {
+    const { keyPropagation, keyRotation } = this.settings;
+    const stored = await readCounters(acting.db);
+    if (stored.keyPropagationMs === keyPropagation && stored.keyRotationMs === keyRotation) return;
+    await change(acting, async ({ counters, nowMs, set, touch }) => {
+      if (keyPropagation < counters.keyPropagationMs && counters.keysCachedUntilMs > 0) {
+        await set(
+          'keysCachedUntilMs',
+          Math.max(counters.keysCachedUntilMs, nowMs + counters.keyPropagationMs + PUBLISH_LAG_MS),
+        );
+      }
+      await set('keyPropagationMs', keyPropagation);
+      await set('keyRotationMs', keyRotation);
+      await touch('keys');
+    });
+  }
+
+  /** Until a server has run, no copy of the JWKS exists, and a shorter propagation time needs no wait. */
+  async markPublished({ db }: Store): Promise<void> {
+    await db('counters').where({ name: 'keysCachedUntilMs', value: 0 }).update({ value: 1 });
+  }
+
+  async advance(acting: Acting): Promise<void> {
+    if ((await readCounters(acting.db)).keyRotationMs === 0) await this.adoptSettings(acting);
+    const keys = await readKeys(acting.db);
+    const { keyRotationMs } = await readCounters(acting.db);
+    if (KEY_USES.some((use) => acting.now() >= dueAtMs(ringOf(keys, use), keyRotationMs)))
+      await this.#apply(acting, advanced);
+  }
+
+  async rotate(acting: Acting, request: { alg?: string | undefined; now?: boolean | undefined }): Promise<Rotation> {
+    await this.advance(acting);
+    const plan: Plan = (ring, moment) =>
+      rotated(ring, moment, moment.use === 'access' ? { alg: request.alg, immediately: request.now } : {});
+    return this.#apply(acting, plan, async (keys) => {
+      const ring = ringOf(keys, 'access');
+      const waiting = ring.find((key) => key.state === 'next' && key.requestedAtMs !== null);
+      if (waiting) return { outcome: 'scheduled', kid: waiting.kid, at: isoTime(waiting.readyAtMs) };
+      const { kid, activatedAtMs, readyAtMs } = ring.find((key) => key.state === 'active') as KeyRecord;
+      return { outcome: (activatedAtMs ?? 0) < readyAtMs ? 'early' : 'rotated', kid, at: isoTime(activatedAtMs) };
+    });
+  }
+
+  async revoke(acting: Acting, kid: string): Promise<void> {
+    await this.#apply(
+      acting,
+      (ring, moment) => without(ring, kid, moment),
+      async (_keys, { revoke, horizon, audit }, before) => {
+        const key = before.find((found) => found.kid === kid);
+        if (!key) throw notFound(`No key has the id ${kid}`);
+        if (key.use === 'access') await revoke(kid, await horizon('access'));
+        await audit('key.revoked', kid);
+      },
+    );
+  }
+
+  async #planned(
+    db: Database,
+    counters: Counters,
+    nowMs: number,
+    plan: Plan,
+  ): Promise<{ before: KeyRow[]; after: KeyRecord[] }> {
+    const before = await readKeys(db);
+    const after: KeyRecord[] = [];
+    for (const use of KEY_USES) {
+      // Refresh keys are never published, and a server that meets an unknown one loads the ring again.
+      const own =
+        use === 'access'
+          ? {
+              firstAlg: this.settings.keyAlg,
+              propagationMs: counters.keyPropagationMs,
+              cachedUntilMs: counters.keysCachedUntilMs,
+            }
+          : { firstAlg: 'HS256', propagationMs: 0, cachedUntilMs: 0 };
+      const tokensExpireByMs = await tokenHorizon(db, counters, nowMs, use);
+      after.push(
+        ...plan(ringOf(before, use), {
+          use,
+          nowMs,
+          rotationMs: counters.keyRotationMs,
+          tokensExpireByMs,
+          newKid: newId,
+          ...own,
+        }),
+      );
+    }
+    return { before, after };
+  }
+
+  /** Makes keys outside the transaction, then plans again inside it, in case another server was first. */
+  async #apply<Result = void>(
+    acting: Acting,
+    plan: Plan,
+    conclude?: (keys: KeyRecord[], change: Change, before: KeyRow[]) => Promise<Result>,
+  ): Promise<Result> {
+    const draft = await this.#planned(acting.db, await readCounters(acting.db), acting.now(), plan);
+    const wanted = draft.after.filter(({ kid }) => !draft.before.some((key) => key.kid === kid));
+    const spares = await Promise.all(wanted.map(async ({ alg }) => ({ alg, material: await generateMaterial(alg) })));
+    const materialFor = async (alg: string): Promise<Material> => {
+      const index = spares.findIndex((spare) => spare.alg === alg);
+      return (index < 0 ? undefined : spares.splice(index, 1)[0]?.material) ?? generateMaterial(alg);
+    };
+    return change(acting, async (work) => {
+      const { before, after } = await this.#planned(work.db, work.counters, work.nowMs, plan);
+      await this.#store(work, before, after, materialFor);
+      return (await conclude?.(after, work, before)) as Result;
+    });
+  }
+
+  async #store(
+    { db, audit, touch }: Change,
+    before: KeyRow[],
+    after: KeyRecord[],
+    materialFor: (alg: string) => Promise<Material>,
+  ): Promise<void> {
+    for (const { kid } of before.filter((old) => !after.some((key) => key.kid === old.kid))) {
+      await db('keys').where({ kid }).delete();
+      await audit('key.removed', kid);
+    }
+    for (const key of after) {
+      const { kid, use, alg, state } = key;
+      const old = before.find((found) => found.kid === kid);
+      if (old === key) continue;
+      if (old) {
+        // A retired HMAC key has no public half: its secret is still needed to verify.
+        const erased = state === 'retired' && use === 'access' ? { privateKey: null } : {};
+        await db('keys')
+          .where({ kid })
+          .update({ ...key, ...erased });
+      } else {
+        const { publicKey, privateKey } = await materialFor(alg);
+        const sealed = await this.vault.seal(db, JSON.stringify(privateKey));
+        await db('keys').insert({
+          ...key,
+          publicKey: publicKey ? JSON.stringify(publicKey) : null,
+          privateKey: sealed,
+        });
+      }
+      await audit(
+        `key.${{ next: old ? 'scheduled' : 'created', active: 'activated', retired: 'retired' }[state]}`,
+        kid,
+        { use, alg },
+      );
+    }
+    await touch('keys');
+  }
+}

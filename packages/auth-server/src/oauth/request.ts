@@ -1,0 +1,18 @@
+import type { Parameters } from '@keyturn/service/http/body';
+import { invalid, Problem } from '@keyturn/service/problem';
+import type { Client } from '../clients/client.js';
+
+/** A request whose client has been authenticated. */
+export interface ClientRequest {
+  client: Client;
+  parameters: Parameters;
+  address: string;
+}
+
+export const invalidGrant = (message: string): Problem => new Problem(400, 'invalid_grant', message);
+
+export function required(parameters: Parameters, name: string): string {
+  const value = parameters[name];
+  if (value === undefined) throw invalid(`The parameter ${name} is missing`);
+  return value;
+}

@@ -1,0 +1,70 @@
+import { Problem } from '@keyturn/service/problem';
+import type Koa from 'koa';
+import type { KoaContextWithOIDC, default as OidcProvider } from 'oidc-provider';
+import type { TokenResponse } from '../tokens/issuer.js';
+import { tokensForCode } from './grants/authorization-code.js';
+import { clientCredentialsGrant } from './grants/client-credentials.js';
+import { passwordGrant } from './grants/password.js';
+import { refreshTokenGrant } from './grants/refresh-token.js';
+import { errors } from './library.js';
+import type { ClientRequest } from './request.js';
+
+type Parts = Parameters<typeof passwordGrant>[0] &
+  Parameters<typeof refreshTokenGrant>[0] &
+  Parameters<typeof tokensForCode>[0];
+
+interface Exchange {
+  request: ClientRequest;
+  response?: TokenResponse;
+  failure?: unknown;
+}
+
+function asProblem(error: unknown): unknown {
+  if (!(error instanceof errors.OIDCProviderError) || !error.expose) return error;
+  return new Problem(error.statusCode, error.error, error.error_detail ?? error.error_description ?? error.error);
+}
+
+/** Returns the function that hands an authenticated request to the provider; `next` must lead there. */
+export function registerGrants(
+  provider: OidcProvider,
+  parts: Parts,
+): (ctx: Koa.Context, request: ClientRequest, next: Koa.Next) => Promise<TokenResponse> {
+  const grants = {
+    password: passwordGrant,
+    refresh_token: refreshTokenGrant,
+    client_credentials: clientCredentialsGrant,
+  };
+  for (const [name, grant] of Object.entries(grants)) {
+    provider.registerGrantType(name, async (ctx) => {
+      const exchange: Exchange = ctx.state.exchange;
+      exchange.response = await grant(parts, exchange.request);
+    });
+  }
+  // The provider answers errors by itself. They are taken back, so that one handler words and logs them all.
+  const keep = (ctx: KoaContextWithOIDC, error: unknown): void => {
+    if (ctx.state.exchange) ctx.state.exchange.failure = error;
+  };
+  provider.on('grant.error', keep).on('server_error', keep);
+
+  return async (ctx, request, next) => {
+    const exchange: Exchange = { request };
+    const { grant_type, code, code_verifier, redirect_uri } = request.parameters;
+    const client_id = request.client.id;
+    ctx.state.exchange = exchange;
+    Object.assign(ctx.req, {
+      body:
+        code === undefined ? { grant_type, client_id } : { grant_type, client_id, code, code_verifier, redirect_uri },
+    });
+    ctx.req.headers = {
+      'content-type': 'application/x-www-form-urlencoded',
+      'content-length': '1',
+      accept: 'application/json',
+    };
+    await next();
+    if (exchange.failure) throw asProblem(exchange.failure);
+    if (exchange.response) return exchange.response;
+    const spent = (ctx as KoaContextWithOIDC).oidc.entities.AuthorizationCode;
+    if (!spent) throw new Error('The provider ran no grant');
+    return tokensForCode(parts, request, spent);
+  };
+}

@@ -1,0 +1,55 @@
+import { Problem } from '@keyturn/service/problem';
+import type { Client } from '../clients/client.js';
+import type { Store } from '../storage/store.js';
+import type { Genuine, TokenReader } from '../tokens/reader.js';
+import { endSessions, forbidSession, revokeAccessToken } from '../tokens/revoke.js';
+import { invalidClient } from './client-authentication.js';
+import { type ClientRequest, required } from './request.js';
+
+function maySee({ id, introspects }: Client, { kind, claims }: Genuine): boolean {
+  if (claims.client_id === id) return true;
+  // A refresh token is its client's business alone; an API that was told it is active might take it for access.
+  return kind === 'access' && introspects.some((audience) => audience === '*' || claims.aud?.includes(audience));
+}
+
+/** The token, if it is active and this client may know about it. */
+export async function visibleToken(
+  reader: TokenReader,
+  { client, parameters }: ClientRequest,
+): Promise<Genuine | undefined> {
+  if (client.secretHash === null) throw invalidClient('Only a client with a secret can check tokens');
+  const reading = await reader.active(required(parameters, 'token'));
+  return reading.valid && maySee(client, reading) ? reading : undefined;
+}
+
+/** RFC 7662 */
+export async function introspect(reader: TokenReader, request: ClientRequest): Promise<object> {
+  const token = await visibleToken(reader, request);
+  if (!token) return { active: false };
+  const { claims, kind } = token;
+  return {
+    ...claims,
+    active: true,
+    token_type: kind === 'access' ? 'bearer' : 'refresh_token',
+    scope: Array.isArray(claims.scope) ? claims.scope.join(' ') : claims.scope,
+    username: claims.user_name ?? claims.preferred_username,
+  };
+}
+
+/** RFC 7009. A refresh token takes its session and all its access tokens with it; an access token goes alone. */
+export async function revoke(
+  { reader, store }: { reader: TokenReader; store: Store },
+  { client, parameters, address }: ClientRequest,
+): Promise<void> {
+  const token = required(parameters, 'token');
+  const reading = await reader.signed(token);
+  // §2.2: a token that is not valid anyway is no error.
+  if (!reading.valid || reading.kind === 'id') return;
+  const { claims, kind, seed } = reading;
+  if (claims.client_id !== client.id)
+    throw new Problem(400, 'unauthorized_client', 'A client can revoke only its own tokens');
+  const acting = { ...store, actor: `client:${client.id}`, address };
+  if (seed) await forbidSession(acting, seed.id, client.id, seed.sweepAtMs, 'session.revoked');
+  else if (kind === 'refresh') await endSessions(acting, { id: claims.sid ?? '' });
+  else if (claims.exp * 1000 > store.now()) await revokeAccessToken(acting, token, claims);
+}

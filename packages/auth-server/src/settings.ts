@@ -1,0 +1,58 @@
+import { join } from 'node:path';
+import type { DatabaseLocation } from '@keyturn/service/database/open';
+import { duration } from '@keyturn/service/duration';
+import { invalid } from '@keyturn/service/problem';
+import { baseUrl, flag, httpUrl, list, serviceFields, whole } from '@keyturn/service/settings/fields';
+import { checkTransport, type Environment, loadSettings } from '@keyturn/service/settings/load';
+import { z } from 'zod';
+import { masterKeyText } from './keys/master-key.js';
+import { ACCESS_ALGORITHMS } from './keys/schedule.js';
+import { signInSettings } from './sign-in/settings.js';
+import { authorityName } from './users/fields.js';
+
+export const PREFIX = 'KEYTURN_';
+
+export const LOGIN_PATHS = ['/authenticate', '/login', '/api/token', '/api/v1/authenticate', '/api/user'] as const;
+
+const schema = z.strictObject({
+  ...serviceFields,
+  port: whole(1, 65_535).default(9000),
+  masterKey: masterKeyText.optional(),
+  refreshGrace: duration.prefault('10s'),
+  keyPropagation: duration.prefault('1h'),
+  keyRotation: duration.refine((ms) => ms >= 1000, 'must be 1s or more').prefault('30d'),
+  keyAlg: z.enum(ACCESS_ALGORITHMS).default('RS256'),
+  signIn: signInSettings,
+  passwordMinLength: whole(8, 64).default(8),
+  hashQueue: whole(1, 10_000).default(64),
+  throttleFailures: whole(1, 1e9).default(10),
+  throttleAccountFailures: whole(1, 1e9).default(100),
+  throttleAddressFailures: whole(1, 1e9).default(1000),
+  logins: z.partialRecord(z.enum(LOGIN_PATHS), z.string()).optional(),
+  registration: flag.optional(),
+  registrationAuthorities: list(authorityName).optional(),
+  registrationsPerHour: whole(1, 1e9).default(20),
+  auditRetention: duration.prefault('90d'),
+  auditMaxRows: whole(1000, 1e9).default(1_000_000),
+  console: flag.default(true),
+  consoleApiUrl: baseUrl.optional(),
+  brandName: z.string().min(1).max(60).default('Keyturn'),
+  brandLogo: httpUrl.optional(),
+});
+
+export type Settings = z.output<typeof schema> & { issuer: string; demo: boolean; env: Environment };
+
+export async function readSettings(env: Environment, demo = false): Promise<Settings> {
+  const { settings: read } = await loadSettings(schema, { env, prefix: PREFIX, defaultFile: 'keyturn.yaml' });
+  const issuer = read.issuer ?? `${read.tlsCert ? 'https' : 'http'}://127.0.0.1:${read.port}`;
+  const settings = { ...read, issuer, demo, env };
+  checkTransport(settings, PREFIX);
+  if (settings.databaseUrl && !settings.masterKey) {
+    throw invalid('KEYTURN_MASTER_KEY is required with PostgreSQL. Make one with: openssl rand -base64 32');
+  }
+  return settings;
+}
+
+export function databaseLocation({ databaseUrl, dataDir }: Settings): DatabaseLocation {
+  return { url: databaseUrl, file: join(dataDir, 'keyturn.db') };
+}

@@ -1,0 +1,81 @@
+import { createHmac, randomBytes, timingSafeEqual } from 'node:crypto';
+import { Problem } from '@keyturn/service/problem';
+import { LRUCache } from 'lru-cache';
+import type { Client } from '../clients/client.js';
+import { isImportedHash, type Passwords } from '../passwords/passwords.js';
+import type { SignInLog } from '../storage/audit.js';
+import { change } from '../storage/change.js';
+import type { Store } from '../storage/store.js';
+import type { Limits } from './limits.js';
+
+/** Checks client secrets. A right one costs a slow hash once for each server, and after that one HMAC. */
+export class ClientSecrets {
+  readonly #key = randomBytes(32);
+  /** By stored hash: the digest of the secret that matched it. */
+  readonly #matched = new LRUCache<string, Buffer>({ max: 10_000 });
+  readonly #checking = new Map<string, Promise<boolean>>();
+  /** Clients and addresses whose last attempt here was right. They skip the throttle until one is wrong. */
+  readonly #trusted = new LRUCache<string, true>({ max: 10_000 });
+
+  constructor(private readonly parts: { store: Store; passwords: Passwords; limits: Limits; log: SignInLog }) {}
+
+  /** `spellings` are the ways to read one presented secret. */
+  async verify(
+    id: string,
+    client: Client | undefined,
+    spellings: readonly string[],
+    address: string,
+  ): Promise<boolean> {
+    const { limits, log } = this.parts;
+    const pair = `${address} ${id}`;
+    if (this.#trusted.has(pair) && spellings.some((secret) => this.#isRemembered(client, secret))) return true;
+    this.#trusted.delete(pair);
+    const entry = { actor: 'client', subject: client?.id, address };
+    try {
+      const isRight = await limits.throttle.attempt(limits.secret(id, address), async () => {
+        for (const secret of spellings) if (this.#isRemembered(client, secret)) return ['success', true];
+        for (const secret of spellings) if (await this.#matches(client, secret)) return ['success', true];
+        return ['failure', false];
+      });
+      if (isRight) this.#trusted.set(pair, true);
+      else log.recordFailure({ event: 'sign-in.client-failed', ...entry });
+      return isRight;
+    } catch (error) {
+      if (error instanceof Problem && error.status === 429) log.recordFailure({ event: 'sign-in.throttled', ...entry });
+      throw error;
+    }
+  }
+
+  #digest(secret: string): Buffer {
+    return createHmac('sha256', this.#key).update(secret).digest();
+  }
+
+  #isRemembered(client: Client | undefined, secret: string): boolean {
+    const digest = client?.secretHash ? this.#matched.get(client.secretHash) : undefined;
+    return digest !== undefined && timingSafeEqual(digest, this.#digest(secret));
+  }
+
+  async #matches(client: Client | undefined, secret: string): Promise<boolean> {
+    if (!client?.secretHash) return false;
+    const key = `${client.secretHash} ${this.#digest(secret).toString('hex')}`;
+    const checking =
+      this.#checking.get(key) ??
+      this.#check(client.id, client.secretHash, secret).finally(() => this.#checking.delete(key));
+    this.#checking.set(key, checking);
+    return checking;
+  }
+
+  async #check(id: string, secretHash: string, secret: string): Promise<boolean> {
+    const { store, passwords } = this.parts;
+    if (!(await passwords.verify(secretHash, secret))) return false;
+    this.#matched.set(secretHash, this.#digest(secret));
+    if (isImportedHash(secretHash)) {
+      const upgraded = await passwords.hash(secret);
+      this.#matched.set(upgraded, this.#digest(secret));
+      await change({ ...store, actor: 'server' }, async ({ db, touch }) => {
+        if (await db('clients').where({ id, secretHash }).update({ secretHash: upgraded })) await touch('clients');
+      });
+    }
+    return true;
+  }
+}

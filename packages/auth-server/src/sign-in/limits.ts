@@ -1,0 +1,62 @@
+import { type Acting, change } from '../storage/change.js';
+import { nameKey } from '../users/fields.js';
+import type { User } from '../users/user.js';
+import { type Limit, networkOf, type Throttle } from './throttle.js';
+
+export interface ThrottleSettings {
+  throttleFailures: number;
+  throttleAccountFailures: number;
+  throttleAddressFailures: number;
+  registrationsPerHour: number;
+}
+
+/** Which counts apply to which kind of attempt. */
+export class Limits {
+  constructor(
+    readonly throttle: Throttle,
+    private readonly settings: ThrottleSettings,
+  ) {}
+
+  #userAccount(username: string): string {
+    return this.throttle.digest(`user ${nameKey(username)}`);
+  }
+
+  #pair(account: string, address: string, most: number): Limit {
+    return { id: `pair ${account} ${networkOf(address)}`, account, most, backsOff: true };
+  }
+
+  #address(kind: string, address: string, most = this.settings.throttleAddressFailures): Limit {
+    return { id: `${kind} ${networkOf(address)}`, account: '', most, backsOff: false };
+  }
+
+  /** An attempt that the first limit refuses reaches no other, so one address cannot use up the account's. */
+  password(username: string, address: string): [Limit, ...Limit[]] {
+    const account = this.#userAccount(username);
+    const whole = { id: `account ${account}`, account, most: this.settings.throttleAccountFailures, backsOff: false };
+    return [this.#pair(account, address, this.settings.throttleFailures), whole, this.#address('passwords', address)];
+  }
+
+  /** No ceiling per client: its id is public, and reaching one would shut out all of its users. */
+  secret(clientId: string, address: string): [Limit, ...Limit[]] {
+    const account = this.throttle.digest(`client ${clientId}`);
+    return [this.#pair(account, address, 2 * this.settings.throttleFailures), this.#address('secrets', address)];
+  }
+
+  /** From any address, since whoever guesses here already has the password. */
+  code(user: User): [Limit] {
+    return [this.#pair(this.#userAccount(user.username), 'code', Math.ceil(this.settings.throttleFailures / 2))];
+  }
+
+  registration(address: string): [Limit] {
+    return [this.#address('registrations', address, this.settings.registrationsPerHour)];
+  }
+
+  unlock(acting: Acting, username: string): Promise<void> {
+    return change(acting, async ({ db, audit }) => {
+      await db('throttles')
+        .where({ account: this.#userAccount(username) })
+        .delete();
+      await audit('user.unlocked', username);
+    });
+  }
+}

@@ -1,0 +1,47 @@
+import { KeyObject } from 'node:crypto';
+import { Problem } from '@keyturn/service/problem';
+import type { KeyRing } from '../keys/key-ring.js';
+import type { ClientRequest } from '../oauth/request.js';
+import { visibleToken } from '../oauth/token-status.js';
+import type { Activity } from '../storage/activity.js';
+import type { TokenReader } from '../tokens/reader.js';
+
+const JCA_NAMES: Record<string, string> = {
+  RS256: 'SHA256withRSA',
+  PS256: 'RSASSA-PSS',
+  ES256: 'SHA256withECDSA',
+  EdDSA: 'Ed25519',
+};
+
+/** `/oauth/check_token`, as `RemoteTokenServices` reads it. */
+export async function checkToken(
+  { reader, activity }: { reader: TokenReader; activity: Activity },
+  request: ClientRequest,
+): Promise<object> {
+  const token = await visibleToken(reader, request);
+  if (token?.kind !== 'access') throw new Problem(400, 'invalid_token', 'Token was not recognised');
+  const { claims, byLegacyKey, kid } = token;
+  if (byLegacyKey && !kid) activity.count(claims.client_id, 'legacy-access-token');
+  const { scope, user_name = claims.preferred_username, authorities = claims.roles } = claims;
+  return {
+    ...claims,
+    user_name,
+    authorities,
+    scope: typeof scope === 'string' ? scope.split(' ').filter(Boolean) : scope,
+    active: true,
+  };
+}
+
+/** `/oauth/token_key`: the pinned RSA key if there is one, else the active one. Never a shared secret. */
+export function tokenKey(
+  { legacy, signers, verifiers }: KeyRing,
+  isAnyPinned: boolean,
+): { alg: string; value: string } {
+  const active = verifiers.get(signers.access.kid);
+  if (!active) throw new Error('The active key has no public half');
+  const { alg, key } =
+    isAnyPinned && legacy?.verifier.type === 'public'
+      ? { alg: legacy.alg, key: legacy.verifier }
+      : { alg: active.alg, key: KeyObject.from(active.key) };
+  return { alg: JCA_NAMES[alg] ?? alg, value: key.export({ type: 'spki', format: 'pem' }).toString().trim() };
+}

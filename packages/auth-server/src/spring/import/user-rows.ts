@@ -1,0 +1,69 @@
+import type { BareHash, ForeignHash } from '../../passwords/formats.js';
+import type { Passwords } from '../../passwords/passwords.js';
+import { digestOf } from '../../storage/store.js';
+import { grantedTo, newUser, type User } from '../../users/user.js';
+import { hashIn } from './findings.js';
+import type { SourceUser } from './read-users.js';
+
+/** The source's row as last imported. Only a slow hash is noted: a digest of any other would be a way to crack it. */
+type Snapshot = [hash: string, enabled: 0 | 1, authorities: string[], email: string | null];
+
+function snapshotOf(source: SourceUser, hash: ForeignHash | undefined): Snapshot {
+  return [
+    hash?.kind === 'slow' ? digestOf(hash.stored).slice(0, 16) : '',
+    source.enabled,
+    source.authorities,
+    source.email,
+  ];
+}
+
+export async function importedUser(
+  source: SourceUser,
+  bare: BareHash | undefined,
+  passwords: Passwords,
+  own: Pick<User, 'id' | 'importId' | 'createdAtMs'>,
+): Promise<User> {
+  const { username, enabled, email, firstName, lastName } = source;
+  const hash = hashIn(source.password, bare);
+  const passwordHash = hash ? await passwords.adopt(hash) : null;
+  const json = { authorities: JSON.stringify(source.authorities), imported: JSON.stringify(snapshotOf(source, hash)) };
+  return newUser({ username, enabled, email, firstName, lastName, passwordHash, ...json, ...own });
+}
+
+/**
+ * For a user from an earlier import: carries over what has changed in the source since, and leaves what was changed
+ * here. Returns how to patch the user as they are at commit, or nothing if the source is as it was.
+ */
+export async function catchUp(
+  source: SourceUser,
+  known: User,
+  bare: BareHash | undefined,
+  passwords: Passwords,
+): Promise<((user: User) => Partial<User>) | undefined> {
+  const hash = hashIn(source.password, bare);
+  const now = snapshotOf(source, hash);
+  const [oldHash, wasEnabled, oldAuthorities, oldEmail]: Snapshot = JSON.parse(known.imported ?? '');
+  const isNewPassword =
+    hash !== undefined &&
+    known.passwordChangedAtMs === null &&
+    (known.passwordHash === null ||
+      now[0] !== oldHash ||
+      (hash.kind !== 'slow' && (await passwords.differs(known.passwordHash, hash))));
+  const added = source.authorities.filter((name) => !oldAuthorities.includes(name));
+  const removed = oldAuthorities.filter((name) => !source.authorities.includes(name));
+  if (
+    !isNewPassword &&
+    added.length + removed.length === 0 &&
+    wasEnabled === source.enabled &&
+    oldEmail === source.email
+  )
+    return undefined;
+  const passwordHash = isNewPassword ? await passwords.adopt(hash) : undefined;
+  return (user) => ({
+    imported: JSON.stringify(now),
+    authorities: JSON.stringify([...new Set([...grantedTo(user), ...added])].filter((name) => !removed.includes(name))),
+    ...(passwordHash && user.passwordChangedAtMs === null && { passwordHash }),
+    ...(wasEnabled !== source.enabled && { enabled: source.enabled }),
+    ...(oldEmail !== source.email && { email: source.email }),
+  });
+}

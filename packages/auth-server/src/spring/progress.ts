@@ -1,0 +1,35 @@
+import { readClients } from '../clients/clients.js';
+import { isImportedHash } from '../passwords/passwords.js';
+import { clientsUsing } from '../storage/activity.js';
+import { isoTime, type Store } from '../storage/store.js';
+import { countImportedHashes } from '../users/queries.js';
+
+type Use = { clientId: string; count: number }[];
+
+/** How far a move from Spring has come. The uses are those of the last seven days. */
+export interface Progress {
+  importedUsers: number;
+  oldUserHashes: number;
+  oldClientHashes: string[];
+  legacyKey: { kid: string; alg: string; acceptUntil: string | null } | null;
+  pinnedClients: string[];
+  legacyTokens: Use;
+  queryStrings: Use;
+  passwordGrants: Use;
+}
+
+export async function migrationProgress(store: Store): Promise<Progress> {
+  const { users, left } = await countImportedHashes(store.db);
+  const clients = await readClients(store.db);
+  const key = await store.db('legacyKeys').first();
+  return {
+    importedUsers: users,
+    oldUserHashes: left,
+    oldClientHashes: clients.filter(({ secretHash }) => secretHash && isImportedHash(secretHash)).map(({ id }) => id),
+    legacyKey: key ? { kid: key.kid, alg: key.alg, acceptUntil: isoTime(key.acceptUntilMs) } : null,
+    pinnedClients: clients.filter(({ pinned }) => pinned).map(({ id }) => id),
+    legacyTokens: await clientsUsing(store, ['legacy-refresh-token', 'legacy-access-token']),
+    queryStrings: await clientsUsing(store, ['query-string']),
+    passwordGrants: await clientsUsing(store, ['password']),
+  };
+}

@@ -1,0 +1,54 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { ACTIVITY_RETENTION_MS } from './activity.js';
+import { TABLES } from './migrations.js';
+import type { Store } from './store.js';
+
+const BATCH = 500;
+const MAX_BATCHES = 200;
+
+/** Small batches with a pause between, so that requests get the database in the gaps. */
+async function inBatches(step: () => Promise<number>): Promise<void> {
+  for (let round = 0; round < MAX_BATCHES && (await step()) >= BATCH; round++) await sleep(20);
+}
+
+/** Deletes what has expired. Safe to run on every server at once. */
+export async function sweep(
+  { db, now }: Store,
+  audit: { auditRetention: number; auditMaxRows: number },
+): Promise<void> {
+  const nowMs = now();
+  const deleteBefore = (table: keyof typeof TABLES, column: string, limit: number): Promise<void> =>
+    inBatches(async () => {
+      const ids = await db(table).where(column, '<', limit).limit(BATCH).pluck(TABLES[table]);
+      return ids.length && db(table).whereIn(TABLES[table], ids).where(column, '<', limit).delete();
+    });
+
+  for (const table of ['revocations', 'opaqueTokens', 'throttles', 'browserRecords'] as const) {
+    await deleteBefore(table, 'expiresAtMs', nowMs);
+  }
+  await deleteBefore('activity', 'atMs', nowMs - ACTIVITY_RETENTION_MS);
+  await deleteBefore('audit', 'atMs', nowMs - audit.auditRetention);
+
+  // A refresh moves expiresAtMs but not the indexed sweepAtMs, which keeps it cheap. The sweep catches up here.
+  await inBatches(async () => {
+    const ids = await db('sessions').where('sweepAtMs', '<', nowMs).limit(BATCH).pluck('id');
+    if (ids.length === 0) return 0;
+    await db('sessions').whereIn('id', ids).where('expiresAtMs', '<', nowMs).delete();
+    await db('sessions')
+      .whereIn('id', ids)
+      .update({ sweepAtMs: db.ref('expiresAtMs') });
+    return ids.length;
+  });
+
+  // Only sign-ins give way to the row limit, so that a flood of them cannot push a change out of the log.
+  const oldest = await db('audit').orderBy('id', 'desc').offset(audit.auditMaxRows).first('id');
+  if (!oldest) return;
+  await inBatches(() => {
+    const excess = db('audit')
+      .where('id', '<=', oldest.id)
+      .where('event', 'like', 'sign-in.%')
+      .limit(BATCH)
+      .select('id');
+    return db('audit').whereIn('id', excess).delete();
+  });
+}

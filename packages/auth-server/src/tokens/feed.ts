@@ -1,0 +1,106 @@
+import type { Memory } from '../memory.js';
+import type { Store } from '../storage/store.js';
+
+const PAGE = 5000;
+const MAX_WAITING = 2000;
+
+export interface FeedPage {
+  /** Pairs of an opaque id and the time, in seconds, after which it can be forgotten. */
+  entries: [string, number][];
+  cursor: string;
+  more: boolean;
+  /** The JWKS's ETag, so that guards learn of new and revoked keys at once. */
+  keys: string;
+  /** There was no room to hold the request. */
+  busy?: true;
+}
+
+type Entries = Pick<FeedPage, 'entries' | 'cursor' | 'more'>;
+
+/** Entries stay until their tokens expire, so no cursor is ever too old, and no cursor at all is the snapshot. */
+export class Feed {
+  #head = 0;
+  #closed = false;
+  readonly #waiting = new Set<() => void>();
+  readonly #reading = new Map<string, Promise<Entries>>();
+
+  constructor(
+    private readonly store: Store,
+    private readonly memory: Memory,
+  ) {
+    memory.watcher.on('keys', () => this.#wake());
+    memory.watcher.on('revocations', (counters) => {
+      this.#head = counters.revocations;
+      this.#wake();
+    });
+  }
+
+  get waiting(): number {
+    return this.#waiting.size;
+  }
+
+  #wake(): void {
+    for (const wake of this.#waiting) wake();
+  }
+
+  close(): void {
+    this.#closed = true;
+    this.#wake();
+  }
+
+  /** `onAbort` is given a function that ends the wait, for when the caller hangs up. */
+  async read(
+    request: { cursor: number | undefined; waitMs: number; keys: string | undefined },
+    onAbort: (end: () => void) => void,
+  ): Promise<FeedPage> {
+    const { memory } = this;
+    const { cursor = 0, waitMs, keys } = request;
+    // A snapshot must hold everything acknowledged before it was asked for.
+    if (request.cursor === undefined) await memory.watcher.sync();
+    const wantsWait =
+      waitMs > 0 && request.cursor !== undefined && cursor >= this.#head && (!keys || keys === memory.keys.jwks.etag);
+    const busy = wantsWait && (this.#closed || this.#waiting.size >= MAX_WAITING);
+    if (wantsWait && !busy) await this.#wait(waitMs, onAbort);
+    // Otherwise guards would take a server that has lost its database for one with nothing to report.
+    memory.watcher.requireFresh();
+    const page =
+      cursor < this.#head ? await this.#shared(cursor) : { entries: [], cursor: String(cursor), more: false };
+    return { ...page, keys: memory.keys.jwks.etag, ...(busy && { busy }) };
+  }
+
+  #wait(ms: number, onAbort: (end: () => void) => void): Promise<void> {
+    return new Promise((resolve) => {
+      const end = (): void => {
+        clearTimeout(timer);
+        this.#waiting.delete(end);
+        resolve();
+      };
+      const timer = setTimeout(end, ms);
+      this.#waiting.add(end);
+      onAbort(end);
+    });
+  }
+
+  /** Guards that are level with each other share one query. */
+  #shared(cursor: number): Promise<Entries> {
+    const key = `${cursor} ${this.#head}`;
+    const reading = this.#reading.get(key) ?? this.#query(cursor, this.#head).finally(() => this.#reading.delete(key));
+    this.#reading.set(key, reading);
+    return reading;
+  }
+
+  async #query(cursor: number, head: number): Promise<Entries> {
+    const rows: { position: number; id: string; expiresAtMs: number }[] = await this.store
+      .db('revocations')
+      .whereBetween('position', [cursor + 1, head])
+      .orderBy('position')
+      .limit(PAGE);
+    const more = rows.length === PAGE;
+    const nowMs = this.store.now();
+    return {
+      entries: rows.filter((row) => row.expiresAtMs > nowMs).map((row) => [row.id, Math.ceil(row.expiresAtMs / 1000)]),
+      cursor: String(more ? rows.at(-1)?.position : head),
+      more,
+    };
+  }
+}

@@ -1,0 +1,58 @@
+import { newId, type Store } from '../storage/store.js';
+import type { Access } from './claims.js';
+import type { Minter } from './minter.js';
+import { scopesFor } from './scopes.js';
+import { type Beginning, newSession, type Session, type Sessions } from './sessions.js';
+
+/** RFC 6749 §5.1, with Spring's `jti`. */
+export interface TokenResponse {
+  access_token: string;
+  token_type: 'bearer';
+  refresh_token?: string | undefined;
+  expires_in: number;
+  scope: string;
+  jti: string;
+  id_token?: string;
+}
+
+/** Where every grant and login route ends. */
+export class Issuer {
+  constructor(
+    private readonly store: Store,
+    private readonly minter: Minter,
+    private readonly sessions: Sessions,
+  ) {}
+
+  /** With a session, a refresh token for that generation of it comes too. */
+  async tokens(access: Access, refreshable?: Session): Promise<TokenResponse> {
+    const jti = newId();
+    const [{ token, expiresInSeconds }, refresh_token] = await Promise.all([
+      this.minter.access(access, jti),
+      refreshable && this.minter.refresh(refreshable, jti),
+    ]);
+    return {
+      access_token: token,
+      token_type: 'bearer',
+      refresh_token,
+      expires_in: expiresInSeconds,
+      scope: access.scopes.join(' '),
+      jti,
+    };
+  }
+
+  /** Starts a session. It is durable before the tokens are returned. */
+  async forUser(
+    beginning: Omit<Beginning, 'refreshable'>,
+    refreshable = beginning.client.grants.includes('refresh_token'),
+  ): Promise<TokenResponse> {
+    const { client, user, amr } = beginning;
+    const scopes = scopesFor(user, beginning.scopes);
+    const session = newSession({ ...beginning, scopes, refreshable }, this.store.now());
+    const response = await this.tokens(
+      { client, scopes, session: { id: session.id, user, amr } },
+      refreshable ? session : undefined,
+    );
+    await this.sessions.insert(session);
+    return response;
+  }
+}

@@ -1,0 +1,116 @@
+import type { KeyObject } from 'node:crypto';
+import { type CryptoKey, compactVerify, decodeProtectedHeader, type ProtectedHeaderParameters } from 'jose';
+import type { Memory } from '../memory.js';
+import { digestOf, isoTime, type Store } from '../storage/store.js';
+import type { TokenClaims } from './claims.js';
+import { MAX_TOKEN_LENGTH, REFRESH_TYPE } from './minter.js';
+import { type Session, type Sessions, whyEnded } from './sessions.js';
+
+export interface Genuine {
+  valid: true;
+  kind: 'access' | 'refresh' | 'id';
+  claims: TokenClaims;
+  kid?: string;
+  byLegacyKey: boolean;
+  /** For an old server's refresh token: the session that its first use stores. */
+  seed?: Session;
+}
+
+export type Reading = Genuine | { valid: false; reason: string };
+
+export const refused = (reason: string): Reading => ({ valid: false, reason });
+
+export async function signedClaims(token: string, key: CryptoKey | KeyObject, alg: string): Promise<unknown> {
+  try {
+    return JSON.parse(Buffer.from((await compactVerify(token, key, { algorithms: [alg] })).payload).toString());
+  } catch {
+    return undefined;
+  }
+}
+
+interface Parts {
+  store: Store;
+  memory: Memory;
+  sessions: Sessions;
+  issuer: string;
+  /** Reads a token that has none of our key ids. */
+  readForeign(token: string): Promise<Reading>;
+}
+
+/** Says what a token is and whether it holds, from the database rather than from the feed. */
+export class TokenReader {
+  constructor(private readonly parts: Parts) {}
+
+  /** The token is ours and unchanged. It may have expired or been revoked. */
+  async signed(token: string): Promise<Reading> {
+    const { store, memory, issuer, readForeign } = this.parts;
+    if (token.length > MAX_TOKEN_LENGTH) return refused(`The token is longer than ${MAX_TOKEN_LENGTH} characters`);
+    if (/^[0-9a-f]{64}$/.test(token)) {
+      const row = await store
+        .db('opaqueTokens')
+        .where({ digest: digestOf(token) })
+        .first();
+      return row
+        ? { valid: true, kind: 'access', claims: JSON.parse(row.claims), byLegacyKey: false }
+        : refused('The token is unknown, expired or revoked');
+    }
+    let header: ProtectedHeaderParameters;
+    try {
+      header = decodeProtectedHeader(token);
+    } catch {
+      return refused('The token is malformed');
+    }
+    const { kid } = header;
+    const find = (): { alg: string; key: CryptoKey | KeyObject; use: string } | undefined => {
+      const { legacy, verifiers } = memory.keys;
+      return legacy && legacy.kid === kid
+        ? { alg: legacy.alg, key: legacy.verifier, use: 'legacy' }
+        : verifiers.get(kid ?? '');
+    };
+    const key = kid === undefined ? undefined : await memory.current(find);
+    if (!key) return readForeign(token);
+    const claims = (await signedClaims(token, key.key, key.alg)) as TokenClaims | undefined;
+    if (!claims || (header.typ === REFRESH_TYPE) !== (key.use === 'refresh'))
+      return refused("The token's signature is wrong");
+    // Only Keyturn can read a refresh token, so a move to another address need not end its session.
+    if (key.use !== 'refresh' && claims.iss !== issuer) return refused('The token is from another issuer');
+    const kind = key.use === 'refresh' ? 'refresh' : claims.at_hash === undefined ? 'access' : 'id';
+    return { valid: true, kind, claims, kid: kid as string, byLegacyKey: key.use === 'legacy' };
+  }
+
+  async unexpired(token: string): Promise<Reading> {
+    const reading = await this.signed(token);
+    if (!reading.valid || reading.claims.exp * 1000 > this.parts.store.now()) return reading;
+    return refused(`The token expired at ${isoTime(reading.claims.exp * 1000 || 0)}`);
+  }
+
+  /** The token can be used now. */
+  async active(token: string): Promise<Reading> {
+    const reading = await this.unexpired(token);
+    if (!reading.valid) return reading;
+    if (reading.kind === 'id') return refused('The token is an ID token, which says who signed in and gives no access');
+    const reason = await (reading.kind === 'access' ? this.#whyRevoked(reading) : this.#whySpent(reading));
+    return reason ? refused(reason) : reading;
+  }
+
+  async #whyRevoked({ claims, kid }: Genuine): Promise<string | undefined> {
+    const reasons = new Map([
+      [claims.jti, 'The token has been revoked'],
+      [claims.sid, "The token's session has been revoked"],
+      [claims.stamps?.[0], "The token's client has been changed or removed, or its sessions revoked"],
+      [claims.stamps?.[1], "The token's user has been changed, disabled or removed, or their sessions revoked"],
+      [kid, "The token's key has been revoked"],
+    ]);
+    const ids = [...reasons.keys()].filter((id) => typeof id === 'string');
+    const row = await this.parts.store.db('revocations').whereIn('id', ids).first();
+    return row && reasons.get(row.id);
+  }
+
+  async #whySpent({ claims, seed }: Genuine): Promise<string | undefined> {
+    const { sessions, memory, store } = this.parts;
+    const loaded = await sessions.load(claims.sid ?? '');
+    if (!loaded) return seed ? undefined : 'The session has ended';
+    const spent = loaded.session.generation === claims.gen ? undefined : 'The refresh token has already been used';
+    return whyEnded(loaded.session, loaded.user, memory.clients.get(claims.client_id), store.now()) ?? spent;
+  }
+}

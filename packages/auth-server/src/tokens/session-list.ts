@@ -1,0 +1,55 @@
+import { containing, isoTime, type Page, type PageRequest, pageOf, type Store } from '../storage/store.js';
+import { nameKey } from '../users/fields.js';
+import { type Session, words } from './sessions.js';
+
+export interface SessionView {
+  id: string;
+  username: string;
+  clientId: string;
+  scopes: string[];
+  amr: string[];
+  createdAt: string | null;
+  refreshedAt: string | null;
+  expiresAt: string | null;
+}
+
+export interface SessionFilter extends PageRequest {
+  id?: string | undefined;
+  userId?: string | undefined;
+  clientId?: string | undefined;
+  search?: string | undefined;
+}
+
+/** Live sessions only. */
+export async function listSessions(
+  { db, now }: Store,
+  { after, limit, id, userId, clientId, search }: SessionFilter,
+): Promise<Page<SessionView>> {
+  const query = db('sessions as s')
+    .join('users as u', { 'u.id': 's.userId', 'u.sessionStamp': 's.userStamp' })
+    .join('clients as c', { 'c.id': 's.clientId', 'c.sessionStamp': 's.clientStamp' })
+    .whereNull('s.endedAtMs')
+    .where('s.expiresAtMs', '>', now())
+    .orderBy('s.id')
+    .limit(limit + 1)
+    .select('s.*', 'u.username');
+  for (const [column, value] of Object.entries({ id, userId, clientId }))
+    if (value !== undefined) query.where(`s.${column}`, value);
+  if (after) query.where('s.id', '>', after);
+  if (search) query.whereRaw(`u."nameKey" like ? escape '!'`, [containing(nameKey(search))]);
+  return pageOf<Session & { username: string }, SessionView>(
+    await query,
+    limit,
+    (row) => row.id,
+    (row) => ({
+      id: row.id,
+      username: row.username,
+      clientId: row.clientId,
+      scopes: words(row.scopes),
+      amr: words(row.amr),
+      createdAt: isoTime(row.createdAtMs),
+      refreshedAt: isoTime(row.refreshedAtMs),
+      expiresAt: isoTime(row.expiresAtMs),
+    }),
+  );
+}

@@ -1,0 +1,76 @@
+import { isDuplicate } from '@keyturn/service/database/errors';
+import { conflict, notFound } from '@keyturn/service/problem';
+import { type Acting, type Change, change } from '../storage/change.js';
+import { newId } from '../storage/store.js';
+import { findUserById } from './queries.js';
+import { ensureRoles } from './roles.js';
+import { authoritiesOf, grantedTo, newUser, type User } from './user.js';
+
+export async function insertUser(work: Change, fields: Partial<User> & Pick<User, 'username'>): Promise<User> {
+  const { db, counters, nowMs } = work;
+  const user = newUser({ createdAtMs: nowMs, ...fields });
+  // What a killed import left behind does not hold the name.
+  if (counters.importLeaseMs < nowMs)
+    await db('users').where({ nameKey: user.nameKey }).where('importId', '>', counters.imports).delete();
+  try {
+    await db('users').insert(user);
+  } catch (error) {
+    throw isDuplicate(error) ? conflict(`The name ${user.username} is taken`) : error;
+  }
+  await ensureRoles(work, grantedTo(user));
+  await work.audit('user.added', user.username, {
+    source: user.source,
+    authorities: grantedTo(user),
+    admin: user.admin === 1,
+  });
+  return user;
+}
+
+/** Every change to a user comes through here, so that what it must revoke is decided in one place. */
+export async function patchUser(work: Change, before: User, event: string, patch: Partial<User>): Promise<User> {
+  const after = { ...before, ...patch };
+  const endsSessions =
+    patch.sessionsEndedAtMs !== undefined ||
+    after.enabled < before.enabled ||
+    after.passwordHash !== before.passwordHash ||
+    (after.totpSecret === null) !== (before.totpSecret === null);
+  const kept = authoritiesOf(after);
+  const losesAccess =
+    endsSessions || after.admin < before.admin || authoritiesOf(before).some((name) => !kept.includes(name));
+  const update = {
+    ...patch,
+    ...(endsSessions && { sessionStamp: newId(), sessionsEndedAtMs: work.nowMs }),
+    ...(losesAccess && { tokenStamp: newId() }),
+  };
+  if (Object.keys(update).length === 0) return before;
+  if (losesAccess) await work.revoke(before.tokenStamp, await work.horizon('access'));
+  await work.db('users').where({ id: before.id }).update(update);
+  if (patch.authorities) await ensureRoles(work, grantedTo(after));
+  const detail = {
+    changed: Object.keys(patch).filter((name) => after[name as keyof User] !== before[name as keyof User]),
+    authorities: patch.authorities || patch.profile ? kept : undefined,
+  };
+  await work.audit(event, before.username, detail);
+  return { ...before, ...update };
+}
+
+/** Reads the user again inside the change, and applies what `decide` makes of them. */
+export function updateUser(
+  acting: Acting,
+  id: string,
+  event: string,
+  decide: (user: User, work: Change) => Partial<User> | Promise<Partial<User>>,
+): Promise<User> {
+  return change(acting, async (work) => {
+    const user = await findUserById(work.db, id);
+    if (!user) throw notFound('The user has been removed');
+    return patchUser(work, user, event, await decide(user, work));
+  });
+}
+
+export async function deleteUser(work: Change, id: string): Promise<void> {
+  const [user] = await work.db<User>('users').where({ id }).delete().returning(['username', 'tokenStamp']);
+  if (!user) return;
+  await work.revoke(user.tokenStamp, await work.horizon('access'));
+  await work.audit('user.removed', user.username);
+}

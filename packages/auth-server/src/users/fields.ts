@@ -1,0 +1,34 @@
+import { z } from 'zod';
+
+export const MAX_NAME_LENGTH = 255;
+export const MAX_LIST_LENGTH = 100;
+
+export function plainText(maxLength: number): z.ZodString {
+  return z
+    .string()
+    .min(1, 'cannot be empty')
+    .max(maxLength, `is longer than ${maxLength} characters`)
+    .refine((text) => !/[\p{Cc}\p{Cs}]/u.test(text), 'has a control character')
+    .refine((text) => text === text.trim(), 'starts or ends with a space');
+}
+
+export function listOf<Item extends z.ZodType>(item: Item): z.ZodType<z.output<Item>[], z.input<Item>[]> {
+  return z
+    .array(item)
+    .max(MAX_LIST_LENGTH, `has more than ${MAX_LIST_LENGTH} entries`)
+    .overwrite((items) => [...new Set(items)]);
+}
+
+export const username = plainText(MAX_NAME_LENGTH);
+export const authorityName = plainText(128);
+export const authorityList = listOf(authorityName);
+export const email = plainText(254).regex(/^[^\s@]+@[^\s@]+$/, 'is not an e-mail address');
+
+/** Two names are the same when their keys are: Unicode case folding, in one composition. Stored, so it cannot change. */
+export function nameKey(name: string): string {
+  return name
+    .normalize('NFD')
+    .replace(/[^ı]+/g, (text) => text.toLowerCase().toUpperCase().toLowerCase())
+    .replaceAll('ς', 'σ')
+    .normalize('NFC');
+}

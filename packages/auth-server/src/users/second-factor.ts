@@ -1,0 +1,70 @@
+import { randomBytes } from 'node:crypto';
+import { conflict } from '@keyturn/service/problem';
+import { Secret, TOTP } from 'otpauth';
+import type { Vault } from '../keys/vault.js';
+import type { Acting } from '../storage/change.js';
+import { digestOf, type Store } from '../storage/store.js';
+import { updateUser } from './changes.js';
+import type { User } from './user.js';
+
+const PERIOD_MS = 30_000;
+const RECOVERY_CODES = 10;
+
+const compact = (code: string): string => code.replace(/[\s-]/g, '').toUpperCase();
+
+export function newTotpSecret(): string {
+  return new Secret({ size: 20 }).base32;
+}
+
+export function enrolmentUri(secret: string, issuer: string, label: string): string {
+  return new TOTP({ secret, issuer, label }).toString();
+}
+
+/** The time step that the code belongs to: this one, or the one before or after (RFC 6238 §5.2). */
+export function stepOf(secret: string, code: string, nowMs: number): number | undefined {
+  const token = compact(code);
+  const delta = /^\d{6}$/.test(token) ? new TOTP({ secret }).validate({ token, timestamp: nowMs, window: 1 }) : null;
+  return delta === null ? undefined : Math.floor(nowMs / PERIOD_MS) + delta;
+}
+
+/** Returns the recovery codes, which are not stored. Sessions begun without the second factor end. */
+export async function enrol(
+  acting: Acting,
+  vault: Vault,
+  user: User,
+  secret: string,
+  totpStep: number,
+): Promise<string[]> {
+  // 80 random bits each, so a plain digest is enough to keep them.
+  const codes = Array.from({ length: RECOVERY_CODES }, () => Secret.fromHex(randomBytes(10).toString('hex')).base32);
+  await updateUser(acting, user.id, 'user.second-factor-enrolled', async (current, { db }) => {
+    if (current.sessionStamp !== user.sessionStamp) throw conflict('The account has changed; sign in again');
+    return { totpSecret: await vault.seal(db, secret), totpStep, recoveryCodes: JSON.stringify(codes.map(digestOf)) };
+  });
+  return codes.map((code) => code.replace(/.{4}(?!$)/g, '$&-'));
+}
+
+export function resetSecondFactor(acting: Acting, user: User): Promise<User> {
+  return updateUser(acting, user.id, 'user.second-factor-reset', () => ({
+    totpSecret: null,
+    totpStep: null,
+    recoveryCodes: null,
+  }));
+}
+
+/** True at most once for any code: each is spent by a conditional UPDATE. */
+export async function spendCode({ db, now }: Store, vault: Vault, user: User, code: string): Promise<boolean> {
+  const { id, totpSecret, recoveryCodes } = user;
+  if (!totpSecret) return false;
+  const totpStep = stepOf((await vault.unseal(db, totpSecret)).toString(), code, now());
+  if (totpStep !== undefined)
+    return (await db('users').where({ id }).where('totpStep', '<', totpStep).update({ totpStep })) === 1;
+  const unused: string[] = JSON.parse(recoveryCodes ?? '[]');
+  const left = unused.filter((digest) => digest !== digestOf(compact(code)));
+  return (
+    left.length < unused.length &&
+    (await db('users')
+      .where({ id, recoveryCodes })
+      .update({ recoveryCodes: JSON.stringify(left) })) === 1
+  );
+}

@@ -1,0 +1,121 @@
+import { conflict, invalid, notFound } from '@keyturn/service/problem';
+import { parsed } from '@keyturn/service/validate';
+import { z } from 'zod';
+import type { Passwords } from '../passwords/passwords.js';
+import { requireGoodPassword } from '../passwords/policy.js';
+import { type Acting, change } from '../storage/change.js';
+import { deleteUser, insertUser, updateUser } from './changes.js';
+import { authorityList, email, plainText, username } from './fields.js';
+import { requireUser } from './queries.js';
+import { DATABASE_SOURCE, grantedTo, type User } from './user.js';
+
+const editable = {
+  email: email.nullable().optional(),
+  firstName: plainText(255).nullable().optional(),
+  lastName: plainText(255).nullable().optional(),
+  authorities: authorityList.optional(),
+  enabled: z.boolean().optional(),
+  admin: z.boolean().optional(),
+};
+export const userInput = z.strictObject({
+  username,
+  password: z.string().optional(),
+  source: z.string().optional(),
+  ...editable,
+});
+export const userPatch = z.strictObject(editable);
+
+function columns({
+  authorities,
+  enabled,
+  admin,
+  email,
+  firstName,
+  lastName,
+}: z.output<typeof userPatch>): Partial<User> {
+  const bit = (flag: boolean | undefined): number | undefined => (flag === undefined ? undefined : Number(flag));
+  const values = {
+    email,
+    firstName,
+    lastName,
+    authorities: authorities && JSON.stringify(authorities),
+    enabled: bit(enabled),
+    admin: bit(admin),
+  };
+  return Object.fromEntries(Object.entries(values).filter(([, value]) => value !== undefined));
+}
+
+/** What operators and users do to accounts. The commands and the admin API both call these. */
+export class Users {
+  constructor(
+    private readonly passwords: Passwords,
+    private readonly options: { passwordMinLength: number; sourceNames: readonly string[] },
+  ) {}
+
+  async #hash(password: string, name: string): Promise<string> {
+    await requireGoodPassword(password, name, this.options.passwordMinLength);
+    return this.passwords.hash(password);
+  }
+
+  /** `isSelfMade` keeps an old server's token for the same name from ever reaching this account. */
+  async add(acting: Acting, input: z.input<typeof userInput>, { isSelfMade = false } = {}): Promise<User> {
+    const { username, password, source = DATABASE_SOURCE, ...rest } = parsed(userInput, input);
+    const isLocal = source === DATABASE_SOURCE;
+    if (!isLocal && !this.options.sourceNames.includes(source)) {
+      throw invalid(`No sign-in source is named ${source}; signIn has: ${this.options.sourceNames.join(', ')}`);
+    }
+    if (isLocal !== (password !== undefined))
+      throw invalid(isLocal ? 'A password is required' : `The password of a ${source} user is kept there, not here`);
+    const passwordHash = password === undefined ? null : await this.#hash(password, username);
+    return change(acting, (work) =>
+      insertUser(work, {
+        username,
+        source,
+        passwordHash,
+        sessionsEndedAtMs: isSelfMade ? work.nowMs : null,
+        ...columns(rest),
+      }),
+    );
+  }
+
+  async update(acting: Acting, name: string, patch: z.input<typeof userPatch>): Promise<User> {
+    const event = patch.enabled === undefined ? 'user.updated' : patch.enabled ? 'user.enabled' : 'user.disabled';
+    const changed = columns(parsed(userPatch, patch));
+    return updateUser(acting, (await requireUser(acting.db, name)).id, event, () => changed);
+  }
+
+  async grant(acting: Acting, name: string, authority: string): Promise<User> {
+    return updateUser(acting, (await requireUser(acting.db, name)).id, 'user.granted', (user) =>
+      columns(parsed(userPatch, { authorities: [...new Set([...grantedTo(user), authority])] })),
+    );
+  }
+
+  async ungrant(acting: Acting, name: string, authority: string): Promise<User> {
+    return updateUser(acting, (await requireUser(acting.db, name)).id, 'user.ungranted', (user) => {
+      if (!grantedTo(user).includes(authority))
+        throw notFound(`${user.username} has not been granted ${authority} in Keyturn`);
+      return columns({ authorities: grantedTo(user).filter((held) => held !== authority) });
+    });
+  }
+
+  async setPassword(acting: Acting, user: User, password: string): Promise<User> {
+    if (user.source !== DATABASE_SOURCE)
+      throw conflict(`The password of ${user.username} is kept in ${user.source}; change it there`);
+    const passwordHash = await this.#hash(password, user.username);
+    return updateUser(acting, user.id, 'user.password-changed', (_, { nowMs }) => ({
+      passwordHash,
+      passwordChangedAtMs: nowMs,
+      demo: 0,
+    }));
+  }
+
+  async endSessions(acting: Acting, name: string): Promise<User> {
+    return updateUser(acting, (await requireUser(acting.db, name)).id, 'user.sessions-revoked', (_, { nowMs }) => ({
+      sessionsEndedAtMs: nowMs,
+    }));
+  }
+
+  remove(acting: Acting, name: string): Promise<void> {
+    return change(acting, async (work) => deleteUser(work, (await requireUser(work.db, name)).id));
+  }
+}
