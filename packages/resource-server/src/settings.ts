@@ -1,0 +1,117 @@
+import { ExpressionError, expression } from '@keyturn/guard';
+import { duration } from '@keyturn/service/duration';
+import { invalid } from '@keyturn/service/problem';
+import { baseUrl, flag, httpUrl, isLoopback, list, serviceFields, whole } from '@keyturn/service/settings/fields';
+import { checkTransport, type Environment, loadSettings, type YamlFile } from '@keyturn/service/settings/load';
+import { z } from 'zod';
+import { type PathRule, parseMatch, unreachableRule } from './gateway/rules.js';
+
+export const PREFIX = 'KEYTURN_API_';
+
+const text = z.string().min(1).optional();
+const claimMapping = { authoritiesClaim: text, authorityPrefix: text, usernameClaim: text };
+
+const schema = z.strictObject({
+  ...serviceFields,
+  port: whole(1, 65_535).default(8080),
+  issuerUrl: baseUrl.optional(),
+  audience: text,
+  clientId: text,
+  clientSecret: text,
+  modes: list(z.enum(['bearer', 'basic', 'none'])).optional(),
+  basicScopes: list(z.string()).optional(),
+  tokenHeaders: list(z.string().regex(/^[\w-]+$/, 'must be a header name')).optional(),
+  queryToken: flag.default(false),
+  maxStale: duration.refine((ms) => ms >= 1000, 'must be 1s or more').prefault('24h'),
+  roleHierarchy: z.record(z.string(), list(z.string())).default({}),
+  ...claimMapping,
+  otherIssuers: z
+    .array(
+      z.strictObject({ issuer: baseUrl, audience: z.string().min(1), jwksUri: httpUrl.optional(), ...claimMapping }),
+    )
+    .default([]),
+  legacySecret: text,
+  legacyPem: text,
+  upstream: baseUrl.optional(),
+  upstreamTimeout: duration.refine((ms) => ms > 0, 'must be more than 0').prefault('30s'),
+  rules: z.array(z.strictObject({ match: z.string(), access: z.string() })).optional(),
+});
+
+type Read = z.output<typeof schema>;
+
+export type Settings = Omit<Read, 'rules'> & {
+  issuer: string;
+  modes: NonNullable<Read['modes']>;
+  tokenHeaders: string[];
+  /** With rules, this server is a gateway and has no sample API. */
+  rules: PathRule[] | undefined;
+};
+
+function compiledRules(rules: NonNullable<Read['rules']>, yaml: YamlFile | undefined): PathRule[] {
+  const fail = (path: PropertyKey[], message: string, offset?: number): never => {
+    const where = yaml?.locate(['rules', ...path], offset) ?? 'rules';
+    throw invalid(`${where}: ${message}`);
+  };
+  const compiled = rules.map(({ match, access }, index): PathRule => {
+    const pattern = parseMatch(match);
+    if (typeof pattern === 'string') return fail([index, 'match'], pattern);
+    try {
+      return { ...pattern, match, rule: expression(access) };
+    } catch (error) {
+      if (error instanceof ExpressionError)
+        return fail([index, 'access'], `${error.message} of "${access}"`, error.offset);
+      throw error;
+    }
+  });
+  const [late, early] = unreachableRule(compiled) ?? [];
+  if (late)
+    fail(
+      [compiled.indexOf(late), 'match'],
+      `the rule "${late.match}" can never match, because "${early?.match}" comes first. Move it up, or remove it`,
+    );
+  return compiled;
+}
+
+function withDemoDefaults(read: Read, issuer: string): Read {
+  return {
+    audience: 'testjwtresourceid',
+    clientId: 'keyturn-api',
+    clientSecret: 'demo-api-secret',
+    modes: ['bearer', 'basic'],
+    basicScopes: ['read', 'write'],
+    tokenHeaders: ['Authorization', 'X-Auth-Token', 'X-Token'],
+    ...read,
+    // For the console's playground.
+    corsOrigins: read.corsOrigins.length > 0 ? read.corsOrigins : [new URL(issuer).origin],
+  };
+}
+
+function checkModes({ modes, host, clientId, clientSecret, legacySecret, legacyPem }: Settings): void {
+  if (modes.length === 0 || (modes.includes('none') && modes.length > 1))
+    throw invalid(`${PREFIX}MODES must be bearer, basic, both, or none alone`);
+  if (modes.includes('none') && !isLoopback(host))
+    throw invalid(`${PREFIX}MODES=none is for development, and needs a loopback ${PREFIX}HOST`);
+  if (!clientId !== !clientSecret || (modes.includes('basic') && !clientId)) {
+    throw invalid(`${PREFIX}CLIENT_ID and ${PREFIX}CLIENT_SECRET go together, and the basic mode needs them`);
+  }
+  if (legacySecret && legacyPem) throw invalid(`Set ${PREFIX}LEGACY_SECRET or ${PREFIX}LEGACY_PEM, not both`);
+}
+
+export async function readSettings(env: Environment, demo = false): Promise<Settings> {
+  const loaded = await loadSettings(schema, { env, prefix: PREFIX, defaultFile: 'keyturn-api.yaml' });
+  const issuer = loaded.settings.issuer ?? `http://127.0.0.1:${env.KEYTURN_PORT || 9000}`;
+  if (!URL.canParse(issuer)) throw invalid('KEYTURN_PORT must be a whole number from 1 to 65535');
+  const read = demo ? withDemoDefaults(loaded.settings, issuer) : loaded.settings;
+  if (read.upstream && !read.rules?.length)
+    throw invalid('An upstream needs rules; with none, every request would be denied');
+  const settings: Settings = {
+    ...read,
+    issuer,
+    modes: read.modes ?? ['bearer'],
+    tokenHeaders: read.tokenHeaders ?? ['Authorization'],
+    rules: read.rules && compiledRules(read.rules, loaded.yaml),
+  };
+  checkTransport(settings, PREFIX);
+  checkModes(settings);
+  return settings;
+}
