@@ -1,0 +1,97 @@
+import type { VNode } from 'preact';
+import { useState } from 'preact/hooks';
+import { admin, path } from '../admin.js';
+import { Action, Field, type Fields, Tags, words } from '../controls.js';
+import { Listing, usePaged } from '../listing.js';
+
+const LISTS = { grants: 'Grants', scopes: 'Scopes', audiences: 'Audiences', redirectUris: 'Redirect URIs' };
+type List = keyof typeof LISTS;
+
+interface Client extends Record<List, string[]> {
+  id: string;
+  public: boolean;
+  accessTtl: string;
+  secret?: string;
+}
+
+const NEW_CLIENT: Partial<Client> = { grants: ['authorization_code', 'refresh_token'], accessTtl: '15m' };
+
+function ClientFields({ client }: { client: Partial<Client> }): VNode {
+  return (
+    <>
+      {Object.entries(LISTS).map(([name, label]) => (
+        <Field key={name} label={label} name={name} value={client[name as List]?.join(' ')} optional />
+      ))}
+      <Field label="Access token lifetime" name="accessTtl" value={client.accessTtl} />
+    </>
+  );
+}
+
+function configOf(fields: Fields): object {
+  return {
+    ...Object.fromEntries(Object.keys(LISTS).map((name) => [name, words(fields[name])])),
+    accessTtl: fields.accessTtl,
+  };
+}
+
+export function Clients(): VNode {
+  const paged = usePaged<Client>('/clients');
+  const [made, setMade] = useState<Client>();
+  const send = (method: string, url: string, body?: object): Promise<void> =>
+    admin<Client | undefined>(method, url, body).then(setMade).then(paged.reload);
+  const actions = (client: Client): VNode => {
+    const url = path`/clients/${client.id}`;
+    return (
+      <div class="row end">
+        <Action label="Edit" run={(fields) => send('PATCH', url, configOf(fields))}>
+          <ClientFields client={client} />
+        </Action>
+        {!client.public && (
+          <Action label="New secret" danger run={() => send('POST', `${url}/secret`)}>
+            <p>The secret that {client.id} has now stops working at once.</p>
+          </Action>
+        )}
+        <Action label="Remove" danger run={() => send('DELETE', url)}>
+          <p>Every session and token of {client.id} ends.</p>
+        </Action>
+      </div>
+    );
+  };
+  return (
+    <>
+      <div class="row title">
+        <h1>Clients</h1>
+        <Action
+          label="Add client"
+          run={(fields) => send('POST', '/clients', { id: fields.id, public: 'public' in fields, ...configOf(fields) })}
+        >
+          <Field label="Id" name="id" />
+          <ClientFields client={NEW_CLIENT} />
+          <label class="row">
+            <input type="checkbox" name="public" /> Public: it cannot keep a secret
+          </label>
+        </Action>
+      </div>
+      {made?.secret && (
+        <p role="status">
+          The secret of {made.id} is shown this once: <code>{made.secret}</code>
+        </p>
+      )}
+      <Listing
+        paged={paged}
+        search="Search by id"
+        columns={{
+          Id: ({ id, public: isPublic }) => (
+            <>
+              <strong>{id}</strong> {isPublic && <small>public</small>}
+            </>
+          ),
+          Grants: ({ grants }) => <Tags names={grants} />,
+          Scopes: ({ scopes }) => <Tags names={scopes} />,
+          Audiences: ({ audiences }) => <Tags names={audiences} />,
+          '': actions,
+        }}
+      />
+    </>
+  );
+}
