@@ -60,7 +60,10 @@ export function registerGrants(
       'content-length': '1',
       accept: 'application/json',
     };
+    const isOriginListed = ctx.res.hasHeader('access-control-allow-origin');
     await next();
+    // Where no CORS headers are set, the provider adds its own, for any origin.
+    if (!isOriginListed) ctx.res.removeHeader('access-control-allow-origin');
     if (exchange.failure) throw asProblem(exchange.failure);
     if (exchange.response) return exchange.response;
     const spent = (ctx as KoaContextWithOIDC).oidc.entities.AuthorizationCode;

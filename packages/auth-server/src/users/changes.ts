@@ -69,8 +69,9 @@ export function updateUser(
 }
 
 export async function deleteUser(work: Change, id: string): Promise<void> {
-  const [user] = await work.db<User>('users').where({ id }).delete().returning(['username', 'tokenStamp']);
+  const user = await findUserById(work.db, id);
   if (!user) return;
+  await work.db('users').where({ id }).delete();
   await work.revoke(user.tokenStamp, await work.horizon('access'));
   await work.audit('user.removed', user.username);
 }
