@@ -8,6 +8,7 @@ import { Watcher } from './storage/watcher.js';
 /** The clients and keys, which requests read from memory and the watcher keeps current. */
 export class Memory {
   readonly watcher: Watcher;
+  /** A disabled client is left out, so that it is unknown to every request. */
   clients: ReadonlyMap<string, Client> = new Map();
   /** Set by the first sync. */
   keys!: KeyRing;
@@ -18,7 +19,8 @@ export class Memory {
       this.keys = await loadKeyRing(store.db, vault, counters);
     });
     this.watcher.on('clients', async () => {
-      this.clients = new Map((await readClients(store.db)).map((client) => [client.id, client]));
+      const enabled = (await readClients(store.db)).filter((client) => client.enabled);
+      this.clients = new Map(enabled.map((client) => [client.id, client]));
     });
   }
 

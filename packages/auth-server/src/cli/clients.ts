@@ -94,7 +94,11 @@ export function addClientCommands(program: Command): void {
     .action((options: JsonOption) =>
       withParts(async ({ store }) => {
         const clients = (await readClients(store.db)).map(clientView);
-        print(options, clients, table(clients, ['id', 'public', 'grants', 'scopes', 'audiences', 'tokenProfile']));
+        print(
+          options,
+          clients,
+          table(clients, ['id', 'enabled', 'public', 'grants', 'scopes', 'audiences', 'tokenProfile']),
+        );
       }),
     );
   group
@@ -115,6 +119,19 @@ export function addClientCommands(program: Command): void {
     if (Object.keys(patch).length === 0) command.error('error: give at least one option to change');
     await withParts(async (_parts, acting) => print(options, await updateClient(acting, id, patch), `Updated ${id}.`));
   });
+  for (const [name, description, done] of [
+    ['disable', 'refuse the client, and revoke its sessions and tokens', 'Disabled'],
+    ['enable', 'accept the client again', 'Enabled'],
+  ] as const) {
+    group
+      .command(`${name} <id>`)
+      .description(description)
+      .action((id: string, options: JsonOption) =>
+        withParts(async (_parts, acting) =>
+          print(options, await updateClient(acting, id, { enabled: name === 'enable' }), `${done} ${id}.`),
+        ),
+      );
+  }
   group
     .command('rotate-secret <id>')
     .description('replace the secret at once; sessions go on')

@@ -43,6 +43,7 @@ export const clientFields = z
     introspects: listOf(plainText(255)),
     allowQuery: z.boolean(),
     firstParty: z.boolean(),
+    enabled: z.boolean(),
   })
   .partial();
 
@@ -81,6 +82,7 @@ export const DEFAULT_CONFIG: ClientConfig = {
   introspects: [],
   allowQuery: false,
   firstParty: false,
+  enabled: true,
   pinned: false,
 };
 

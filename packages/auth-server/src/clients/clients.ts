@@ -113,16 +113,16 @@ export async function applyClientPatch(
   work: Change,
   id: string,
   patch: Partial<Client>,
-  event = 'client.updated',
+  event = patch.enabled === undefined ? 'client.updated' : `client.${patch.enabled ? 'enabled' : 'disabled'}`,
 ): Promise<Client> {
   const before = await requireClient(work.db, id);
   const after = { ...before, ...patch };
   requireCoherent(after);
-  const endsSessions = patch.sessionsEndedAtMs !== undefined;
+  const endsSessions = patch.sessionsEndedAtMs !== undefined || (before.enabled && !after.enabled);
   const narrows = (['scopes', 'audiences', 'authorities'] as const).some((list) =>
     before[list].some((item) => !after[list].includes(item)),
   );
-  if (endsSessions) after.sessionStamp = newId();
+  if (endsSessions) Object.assign(after, { sessionStamp: newId(), sessionsEndedAtMs: work.nowMs });
   if (endsSessions || narrows) {
     after.tokenStamp = newId();
     await work.revoke(before.tokenStamp, await work.horizon('access', id));

@@ -46,7 +46,7 @@ export async function readLegacyToken(
   if (exp * 1000 <= store.now()) return refused(`The token expired at ${isoTime(exp * 1000)}`);
 
   const client = memory.clients.get(old.client_id);
-  if (!client) return refused('The token’s client has not been imported, or has been removed');
+  if (!client) return refused('The token’s client has not been imported, or is disabled or removed');
   const user = old.user_name === undefined ? undefined : await chain.resolve(old.user_name);
   if (old.user_name !== undefined && !user)
     return refused('The token’s user has not been imported, or has been removed');

@@ -10,6 +10,7 @@ type List = keyof typeof LISTS;
 interface Client extends Record<List, string[]> {
   id: string;
   public: boolean;
+  enabled: boolean;
   accessTtl: string;
   secret?: string;
 }
@@ -51,6 +52,15 @@ export function Clients(): VNode {
             <p>The secret that {client.id} has now stops working at once.</p>
           </Action>
         )}
+        <Action
+          label={client.enabled ? 'Disable' : 'Enable'}
+          danger={client.enabled}
+          run={() => send('PATCH', url, { enabled: !client.enabled })}
+        >
+          <p>
+            {client.enabled ? `Every session and token of ${client.id} ends.` : `${client.id} can get tokens again.`}
+          </p>
+        </Action>
         <Action label="Remove" danger run={() => send('DELETE', url)}>
           <p>Every session and token of {client.id} ends.</p>
         </Action>
@@ -81,9 +91,10 @@ export function Clients(): VNode {
         paged={paged}
         search="Search by id"
         columns={{
-          Id: ({ id, public: isPublic }) => (
+          Id: ({ id, public: isPublic, enabled }) => (
             <>
-              <strong>{id}</strong> {isPublic && <small>public</small>}
+              <strong>{id}</strong>{' '}
+              <small>{[isPublic && 'public', !enabled && 'disabled'].filter(Boolean).join(', ')}</small>
             </>
           ),
           Grants: ({ grants }) => <Tags names={grants} />,

@@ -53,7 +53,7 @@ export function clientRoutes(web: Web): Route[] {
     route({
       method: 'PATCH',
       path,
-      summary: 'Change a client',
+      summary: 'Change, disable or enable a client',
       rule: mayWrite,
       body: clientFields,
       handle: (ctx, { body }) => updateClient(actingIn(web, ctx), id(ctx), configFrom(body)),
