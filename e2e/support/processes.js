@@ -1,0 +1,121 @@
+import { spawn } from 'node:child_process';
+import { randomInt } from 'node:crypto';
+import { once } from 'node:events';
+import { chmodSync, mkdtempSync, rmSync } from 'node:fs';
+import { connect, createServer } from 'node:net';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { fileURLToPath } from 'node:url';
+
+export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
+export { sleep };
+
+// Below the ephemeral range, so that no outgoing connection takes a port while its server restarts.
+let lastPort = randomInt(11_000, 31_000);
+
+export async function freePort() {
+  for (;;) {
+    const server = createServer().listen(++lastPort, '127.0.0.1');
+    const port = lastPort;
+    if (await once(server, 'listening').catch(() => false)) return once(server.close(), 'close').then(() => port);
+  }
+}
+
+export async function until(check, what, timeoutMs = 60_000) {
+  for (const endMs = Date.now() + timeoutMs; Date.now() < endMs; await sleep(20)) {
+    const result = await check();
+    if (result) return result;
+  }
+  throw new Error(`Gave up waiting for ${what}`);
+}
+
+export function isListening(port) {
+  const socket = connect(port, '127.0.0.1');
+  return once(socket, 'connect')
+    .then(Boolean, () => false)
+    .finally(() => socket.destroy());
+}
+
+const running = new Set();
+process.on('exit', () => {
+  for (const child of running) child.kill('SIGKILL');
+});
+
+/** The environment, less any Keyturn settings of the person who runs the tests. */
+function cleanEnvironment() {
+  return Object.fromEntries(Object.entries(process.env).filter(([name]) => !/^(KEYTURN_|NODE_ENV$)/.test(name)));
+}
+
+export function launch(command, args, { env, input = '', ...options } = {}) {
+  const child = spawn(command, args, { ...options, env: { ...cleanEnvironment(), ...env } });
+  const handle = {
+    pid: child.pid,
+    stdout: '',
+    stderr: '',
+    isRunning: true,
+    signal: (name) => child.kill(name),
+    exited: once(child, 'close').then(([status]) => {
+      running.delete(child);
+      return Object.assign(handle, { status, isRunning: false });
+    }),
+    stop(signal = 'SIGTERM') {
+      child.kill(signal);
+      return handle.exited;
+    },
+    /** Waits for `check`, and fails with the program's own words if it ends first. */
+    async ready(check) {
+      await until(async () => !handle.isRunning || (await check()), `${command} ${args.join(' ')}`);
+      if (!handle.isRunning) throw new Error(`${command} ended: ${handle.stderr}${handle.stdout}`);
+      return handle;
+    },
+  };
+  running.add(child);
+  for (const name of ['stdout', 'stderr']) {
+    child[name]?.setEncoding('utf8').on('data', (text) => {
+      handle[name] += text;
+    });
+  }
+  child.stdin?.on('error', () => {}).end(input);
+  return handle;
+}
+
+/** Runs a program that must succeed, and gives what it printed. */
+export async function run(command, args, options) {
+  const { status, stdout, stderr } = await launch(command, args, options).exited;
+  if (status !== 0) throw new Error(`${command} ${args.join(' ')} ended with ${status}: ${stderr}${stdout}`);
+  return stdout;
+}
+
+/** Owns directories, servers and processes, and ends them in the reverse order. */
+export class Scope {
+  #cleanups = [];
+
+  defer(cleanup) {
+    this.#cleanups.push(cleanup);
+  }
+
+  directory() {
+    const path = mkdtempSync(join(tmpdir(), 'keyturn-'));
+    chmodSync(path, 0o755);
+    this.defer(() => rmSync(path, { recursive: true, force: true }));
+    return path;
+  }
+
+  launch(command, args, { stopWith = 'SIGKILL', ...options } = {}) {
+    const handle = launch(command, args, options);
+    this.defer(() => handle.stop(stopWith));
+    return handle;
+  }
+
+  /** Starts a `node:http` server, and gives its address. */
+  async listen(server, port = 0) {
+    await once(server.listen(port, '127.0.0.1'), 'listening');
+    this.defer(() => server.close().closeAllConnections());
+    return `http://127.0.0.1:${server.address().port}`;
+  }
+
+  async close() {
+    for (const cleanup of this.#cleanups.splice(0).reverse()) await cleanup();
+  }
+}

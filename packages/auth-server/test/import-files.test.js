@@ -1,0 +1,81 @@
+import iconv from 'iconv-lite';
+import { expect, test } from 'vitest';
+import { Site } from '../../../e2e/support/site.js';
+import { testScope } from '../../../e2e/support/suites.js';
+import { fileTable } from '../dist/spring/import/files.js';
+import { Findings } from '../dist/spring/import/findings.js';
+import { readUsers } from '../dist/spring/import/read-users.js';
+import { parseColumnMapping } from '../dist/spring/import/tables.js';
+
+const CLEAN = 'username,password,enabled,email\nzoë,{noop}œuf €,true,z@example.org\nyves,{noop}b,false,\n';
+const EXPECTED = [
+  { username: 'yves', password: '{noop}b', enabled: 0, email: null },
+  { username: 'zoë', password: '{noop}œuf €', enabled: 1, email: 'z@example.org' },
+];
+
+async function read(content, columns = []) {
+  const file = (await Site.create(testScope())).write('users.csv', content);
+  const findings = new Findings();
+  const { users } = await readUsers(
+    { users: fileTable(file, 'users', parseColumnMapping(columns)) },
+    undefined,
+    findings,
+  );
+  return users.map(({ username, password, enabled, email }) => ({ username, password, enabled, email }));
+}
+
+const eachRow = (change) => CLEAN.replace(/.+/g, (line) => change(line.split(',')).join(','));
+
+test.each(
+  Object.entries({
+    clean: CLEAN,
+    semicolons: CLEAN.replaceAll(',', ';'),
+    tabs: CLEAN.replaceAll(',', '\t'),
+    'a BOM': `\ufeff${CLEAN}`,
+    'UTF-16': iconv.encode(CLEAN, 'utf-16le', { addBOM: true }),
+    'UTF-16, big-endian, with no BOM': iconv.encode(CLEAN, 'utf-16be'),
+    'Windows-1252': iconv.encode(CLEAN, 'windows-1252'),
+    CRLF: CLEAN.replaceAll('\n', '\r\n'),
+    'upper-case headers': CLEAN.replace(/.+/, 'USER_NAME,Password,ENABLED,E-Mail'),
+    'columns in reverse': eachRow((cells) => cells.reverse()),
+    'every cell quoted': eachRow((cells) => cells.map((cell) => `"${cell}"`)),
+    'extra columns': eachRow((cells) => ['note', ...cells, 'more']),
+    'a title and blank rows': `Users, exported today\n\n${CLEAN.replaceAll('\n', '\n\n,,,\n')}`,
+    NULL: CLEAN.replace('false,', 'false,NULL'),
+    '\\N': CLEAN.replace('false,', 'false,\\N'),
+    ...Object.fromEntries(
+      [
+        ['t', 'f'],
+        ['1', '0'],
+        ['Y', 'N'],
+        ['yes', 'no'],
+      ].map(([yes, no]) => [`enabled as ${yes}`, CLEAN.replace('true', yes).replace('false', no)]),
+    ),
+    JSON: JSON.stringify(EXPECTED),
+    'JSON under a name': JSON.stringify({ users: EXPECTED }),
+    'JSON lines': EXPECTED.map((row) => JSON.stringify(row)).join('\n'),
+  }),
+)('an export with %s gives the same users', async (_name, content) => {
+  expect(await read(content)).toEqual(EXPECTED);
+});
+
+test('columns of any name are read through a mapping', async () => {
+  expect(await read(CLEAN.replace('username', 'Benutzer'), ['users.username=benutzer'])).toEqual(EXPECTED);
+});
+
+test.each([
+  [`${CLEAN}ZOË,{noop}c,true,`, /users.csv:4: ZOË differs only in case or composition from zoë at .*users.csv:2/],
+  [CLEAN.replace('false', 'maybe'), /users.csv:3: enabled is neither/],
+  [CLEAN.replace('{noop}b', 'hunter2'), /users.csv:3: the hash has no \{id\}(?!.*hunter2)/],
+  [CLEAN.replace('{noop}b', '{noop}b,c,d'), /users.csv:3: the row has 6 cells/],
+  [CLEAN.replace('yves', '"yves'), /users.csv:3: a quote is never closed/],
+  [CLEAN.replace('password', 'pin'), /users.csv:1: no column for password/],
+  [
+    Buffer.concat([Buffer.from(CLEAN), iconv.encode('andré,{noop}c,true,\n', 'latin1')]),
+    /users.csv:4: this line is not UTF-8/,
+  ],
+  [Buffer.from('504b0304', 'hex'), /is a spreadsheet/],
+  ['', /is empty/],
+])('what is ambiguous is refused with the file, line and cause (%#)', async (content, message) => {
+  await expect(read(content)).rejects.toThrow(message);
+});

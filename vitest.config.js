@@ -1,0 +1,27 @@
+import { defineConfig } from 'vitest/config';
+
+const shared = {
+  testTimeout: 90_000,
+  hookTimeout: 90_000,
+  // The built code runs as users run it, not through Vite's transforms.
+  server: { deps: { external: [/\/packages\/[\w-]+\/dist\//] } },
+  expect: { requireAssertions: true, poll: { timeout: 15_000, interval: 25 } },
+};
+
+export default defineConfig({
+  test: {
+    maxWorkers: 2,
+    projects: [
+      { test: { ...shared, name: 'product', include: ['packages/*/test/*.test.js', 'e2e/*.test.js'] } },
+      {
+        test: {
+          ...shared,
+          name: 'package',
+          include: ['e2e/package/*.test.js'],
+          testTimeout: 900_000,
+          hookTimeout: 900_000,
+        },
+      },
+    ],
+  },
+});
