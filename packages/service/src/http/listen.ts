@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { createServer, type RequestListener } from 'node:http';
 import { createServer as createSecureServer, type Server as SecureServer } from 'node:https';
-import type { AddressInfo } from 'node:net';
+import { type AddressInfo, Server as NetServer } from 'node:net';
 import { createSecureContext } from 'node:tls';
 import type { Logger } from '../logger.js';
 import { codeOf, invalid, messageOf } from '../problem.js';
@@ -76,11 +76,13 @@ export async function listen(
     },
     async close() {
       closing = true;
-      // Busy connections get "Connection: close" on their next answer, instead of a reset in mid-request.
-      await new Promise((resolve) => setTimeout(resolve, IDLE_GRACE_MS));
-      const sweep = setInterval(() => server.closeIdleConnections(), 100);
+      // Not http's own close, which would also reset idle connections that a balancer is just about to use. Those
+      // get a moment to bring a last request, which is answered with "Connection: close".
+      const closed = once(NetServer.prototype.close.call(server), 'close');
+      const sweep = setInterval(() => server.closeIdleConnections(), IDLE_GRACE_MS);
       const deadline = setTimeout(() => server.closeAllConnections(), DRAIN_MS);
-      await once(server.close(), 'close');
+      await closed;
+      server.close();
       clearInterval(sweep);
       clearTimeout(deadline);
     },
