@@ -43,7 +43,7 @@ describeOnEachDatabase('sessions', (database) => {
   test('reuse after the grace ends that session and its tokens, and no other', async () => {
     const [stolen, other] = [await site.tokens(), await site.tokens()];
     const { body: next } = await site.refresh(stolen);
-    await server.travel(11_000, 200);
+    await server.travel(11_000);
     expect([await site.refresh(stolen), await site.refresh(next), await site.refresh(other)].map(outcome)).toEqual([
       REFUSED,
       REFUSED,
@@ -51,6 +51,22 @@ describeOnEachDatabase('sessions', (database) => {
     ]);
     expect((await site.oauth('introspect', { token: next.access_token })).body).toEqual({ active: false });
   });
+
+  test.each([
+    ['SIGKILL', '200'],
+    ['SIGTERM', REFUSED],
+  ])(
+    'after %s of the only server, and a pause longer than the grace, the previous token gets %s',
+    async (signal, expected) => {
+      const own = await Site.create(testScope(), database);
+      await own.startAuth();
+      const tokens = await own.tokens();
+      await own.refresh(tokens);
+      await own.auth.stop(signal);
+      await startWithClock(own, { startMs: Date.now() + HOUR });
+      expect(outcome(await own.refresh(tokens))).toBe(expected);
+    },
+  );
 
   test('a token two refreshes old is reuse, even within the grace', async () => {
     const first = await site.tokens();
@@ -82,7 +98,7 @@ describeOnEachDatabase('sessions', (database) => {
     const auth = await site.addClient({ refresh: 'reuse' });
     const tokens = await site.tokens('john.doe', 'jwtpass', { auth });
     await site.refresh(tokens, { auth });
-    await server.travel(11_000, 200);
+    await server.travel(11_000);
     expect((await site.refresh(tokens, { auth })).body.refresh_token).toBe(tokens.refresh_token);
   });
 

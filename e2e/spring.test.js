@@ -296,7 +296,7 @@ describe('the old server’s tokens', () => {
     const auth = await site.addClient();
     const old = await oldRefresh({ client_id: auth[0] });
     const { body } = await refresh(old, auth);
-    await server.travel(11_000, 200);
+    await server.travel(11_000);
     expect([await refresh(old, auth), await refresh(body, auth)].map(outcome)).toEqual([REFUSED, REFUSED]);
   });
 

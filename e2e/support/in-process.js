@@ -1,5 +1,6 @@
 import { serve } from '../../packages/auth-server/dist/server.js';
 import { readSettings } from '../../packages/auth-server/dist/settings.js';
+import { setCounter } from '../../packages/auth-server/dist/storage/store.js';
 
 /** Runs the site's authorization server in this process, where a test can move its clock and see its parts. */
 export async function startWithClock(site, { demo = true, startMs = Date.now(), ...options } = {}) {
@@ -9,12 +10,11 @@ export async function startWithClock(site, { demo = true, startMs = Date.now(), 
   site.scope.defer(close);
   return {
     ...parts,
-    /** A jump of more than a second looks like an outage to the server; `stepMs` avoids that. */
-    async travel(ms, stepMs = ms) {
-      for (let left = ms; left > 0; left -= stepMs) {
-        offsetMs += Math.min(left, stepMs);
-        await parts.memory.watcher.sync();
-      }
+    /** Moves the clock on, as if the server had been running all that time. */
+    async travel(ms) {
+      await setCounter(parts.store.db, 'aliveAtMs', parts.store.now() + ms);
+      offsetMs += ms;
+      await parts.memory.watcher.sync();
     },
   };
 }

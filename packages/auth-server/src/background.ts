@@ -2,6 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from '@keyturn/service/logger';
 import type { Parts } from './parts.js';
 import { sweep } from './storage/sweep.js';
+import { BEAT_MS, beat, signOff } from './storage/uptime.js';
 import { POLL_MS } from './storage/watcher.js';
 
 /** The work that no request starts. Returns the function that stops it and writes what is still buffered. */
@@ -32,6 +33,7 @@ export function startBackground(
       'rotate',
       async () => store.now() >= memory.keys.dueAtMs && rotator.advance({ ...store, actor: 'schedule' }),
     ),
+    every(BEAT_MS, 'heartbeat', () => beat(store)),
     every(250, 'audit', () => log.flush()),
     every(1000, 'activity', () => activity.flush()),
     every(30_000, 'sweep', () => sweep(store, settings)),
@@ -39,7 +41,7 @@ export function startBackground(
   return async () => {
     stop.abort();
     await Promise.all(running);
-    await Promise.all([log.flush(true), activity.flush()]).catch((err: unknown) =>
+    await Promise.all([log.flush(true), activity.flush(), signOff(store)]).catch((err: unknown) =>
       logger.error({ err }, 'the last sign-ins were not written to the audit log'),
     );
   };

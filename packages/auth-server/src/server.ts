@@ -10,6 +10,7 @@ import { createMetrics, type Metrics } from './http/metrics.js';
 import { openParts, type Parts, type PartsOptions } from './parts.js';
 import { PREFIX, type Settings } from './settings.js';
 import { change } from './storage/change.js';
+import { beat } from './storage/uptime.js';
 
 export interface ServeOptions extends PartsOptions {
   logger?: Logger;
@@ -30,6 +31,7 @@ export async function serve(given: Settings, options: ServeOptions = {}): Promis
     await rotator.markPublished(store);
     await change(acting, (work) => alignConsoleClient(work, settings.issuer));
     await memory.watcher.sync();
+    await beat(store);
 
     const metrics = createMetrics(parts);
     const metricsText = options.allMetrics?.(metrics) ?? (() => metrics.registry.metrics());

@@ -111,7 +111,9 @@ async function first(db: Database): Promise<void> {
     'refreshFloorMs',
   ];
   await db('counters').insert(
-    [...names, 'keyPropagationMs', 'keyRotationMs', 'keysCachedUntilMs'].map((name) => ({ name, value: 0 })),
+    [...names, 'keyPropagationMs', 'keyRotationMs', 'keysCachedUntilMs', 'aliveAtMs', 'downFromMs', 'downToMs'].map(
+      (name) => ({ name, value: 0 }),
+    ),
   );
 }
 

@@ -28,6 +28,10 @@ export interface Counters {
   keyRotationMs: number;
   /** Copies of the JWKS handed out under a longer propagation time are good until then. */
   keysCachedUntilMs: number;
+  /** When a server last wrote its heartbeat, and the last gap between two. */
+  aliveAtMs: number;
+  downFromMs: number;
+  downToMs: number;
 }
 
 export async function readCounters(db: Database): Promise<Counters> {

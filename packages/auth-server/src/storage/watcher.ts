@@ -4,7 +4,6 @@ import { type Counters, readCounters, type Store } from './store.js';
 
 export const POLL_MS = 100;
 const STALE_AFTER_MS = 5000;
-const OUTAGE_AFTER_MS = 1000;
 
 type Watched = 'clients' | 'keys' | 'revocations';
 
@@ -12,7 +11,6 @@ type Watched = 'clients' | 'keys' | 'revocations';
 export class Watcher {
   readonly #listeners: { name: Watched; seen: number | undefined; load(counters: Counters): unknown }[] = [];
   #syncedAtMs = 0;
-  #outage = { fromMs: 0, toMs: 0 };
 
   constructor(private readonly store: Store) {}
 
@@ -28,9 +26,7 @@ export class Watcher {
       await listener.load(counters);
       listener.seen = counters[listener.name];
     }
-    const nowMs = this.store.now();
-    this.#outage = this.#lastOutage(nowMs);
-    this.#syncedAtMs = nowMs;
+    this.#syncedAtMs = this.store.now();
     return [];
   });
 
@@ -41,17 +37,5 @@ export class Watcher {
   /** A server that cannot see the database may hold a retired key or a removed client, so it must not issue. */
   requireFresh(): void {
     if (this.staleMs > STALE_AFTER_MS) throw unavailable('The database is unavailable');
-  }
-
-  #lastOutage(nowMs: number): { fromMs: number; toMs: number } {
-    const isOut = this.#syncedAtMs > 0 && nowMs - this.#syncedAtMs > OUTAGE_AFTER_MS;
-    return isOut ? { fromMs: this.#syncedAtMs, toMs: nowMs } : this.#outage;
-  }
-
-  /** The time since `sinceMs`, less the latest stretch in which this server could not reach the database. */
-  availableMsSince(sinceMs: number): number {
-    const nowMs = this.store.now();
-    const { fromMs, toMs } = this.#lastOutage(nowMs);
-    return nowMs - sinceMs - Math.max(0, toMs - Math.max(fromMs, sinceMs));
   }
 }

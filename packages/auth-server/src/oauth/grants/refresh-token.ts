@@ -5,6 +5,7 @@ import { REFUSALS } from '../../sign-in/sign-in.js';
 import type { Activity } from '../../storage/activity.js';
 import type { Acting } from '../../storage/change.js';
 import type { Store } from '../../storage/store.js';
+import { uptimeMsSince } from '../../storage/uptime.js';
 import type { Issuer, TokenResponse } from '../../tokens/issuer.js';
 import type { TokenReader } from '../../tokens/reader.js';
 import { endSessions } from '../../tokens/revoke.js';
@@ -42,11 +43,12 @@ async function usable(
       : await memory.watcher.sync().then(() => memory.clients.get(client.id));
   const reason = whyEnded(session, user, current, acting.now());
   if (reason || !user) throw invalidGrant(reason ?? 'The session has ended');
-  // An answer lost to an outage could not be asked for again during it, so that time is not counted.
-  const isInGrace =
-    settings.refreshGrace > 0 && memory.watcher.availableMsSince(session.refreshedAtMs) <= settings.refreshGrace;
+
   // A later generation than the stored one is genuine: the database has been restored from a backup.
-  if (generation >= session.generation || (generation === session.generation - 1 && isInGrace))
+  if (generation >= session.generation) return { session, user };
+  const hasGrace = generation === session.generation - 1 && settings.refreshGrace > 0;
+  // An answer lost to an outage could not be asked for again during it, so that time is not counted.
+  if (hasGrace && (await uptimeMsSince(acting, session.refreshedAtMs)) <= settings.refreshGrace)
     return { session, user };
   await endSessions(acting, { id }, 'session.refresh-reused');
   throw invalidGrant('The refresh token has already been used, so its session has been ended');
