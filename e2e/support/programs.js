@@ -20,7 +20,6 @@ export const HOW_TO_GET = {
   keytool: 'apt-get install default-jre-headless',
   promtool: 'apt-get install prometheus',
   glewlwyd: 'apt-get install glewlwyd',
-  wrk: 'apt-get install wrk',
   'docker-compose': 'micromamba install -c conda-forge docker-compose',
 };
 

@@ -1,0 +1,263 @@
+import { join } from 'node:path';
+import { TOTP } from 'otpauth';
+import { chromium } from 'playwright-core';
+import { afterEach, beforeAll, expect, onTestFinished, test } from 'vitest';
+import { outcome, send } from './support/http.js';
+import { program } from './support/programs.js';
+import { PASSWORD, Site } from './support/site.js';
+import { describeWith, suiteScope, testScope } from './support/suites.js';
+
+const HTML = '<img src=x onerror=alert(1)>"\'&';
+const WIDE = { width: 1200, height: 760 };
+
+describeWith(['chromium'], 'in a browser', () => {
+  const scope = suiteScope();
+  let site;
+  let browser;
+  let page;
+  let troubles;
+
+  beforeAll(async () => {
+    site = await Site.running(scope);
+    browser = await chromium.launch({ executablePath: program('chromium'), args: ['--disable-quic'] });
+    scope.defer(() => browser.close());
+  });
+
+  afterEach(() => expect(troubles).toEqual([]));
+
+  async function open(url) {
+    page = await browser.newPage({ viewport: WIDE });
+    onTestFinished(() => page.close());
+    page.setDefaultTimeout(15_000);
+    troubles = [];
+    page.on('pageerror', (error) => troubles.push(error.message));
+    page.on('console', (message) => /Content Security Policy/.test(message.text()) && troubles.push(message.text()));
+    page.on(
+      'request',
+      (request) => /^(http:\/\/127\.0\.0\.1:|data:)/.test(request.url()) || troubles.push(request.url()),
+    );
+    await page.goto(url);
+  }
+
+  const see = (text) => page.getByText(text).first().waitFor();
+  const press = (name, within = page) => within.getByRole('button', { name, exact: true }).first().click();
+  const go = (name) => page.getByRole('link', { name, exact: true }).click();
+  const row = (text) => page.getByRole('row').filter({ hasText: text });
+
+  async function fill(fields, within = page) {
+    for (const [label, value] of Object.entries(fields)) await within.getByLabel(label, { exact: true }).fill(value);
+  }
+
+  async function confirm(name, fields = {}, within = page) {
+    await press(name, within);
+    await fill(fields, page.getByRole('dialog'));
+    await press(name, page.getByRole('dialog'));
+    await page.getByRole('dialog').waitFor({ state: 'detached' });
+  }
+
+  async function signIn(username = 'super.admin', password = 'jwtpass') {
+    await fill({ 'User name': username, Password: password });
+    await press('Sign in');
+  }
+
+  async function openConsole(section) {
+    await open(`${site.url}/console/#${section}`);
+    await signIn();
+    await page.getByRole('navigation').waitFor();
+  }
+
+  /** The page fits a phone and holds no injected markup. With SCREENSHOTS set to a directory, it is pictured there. */
+  async function inspect(name) {
+    for (const [kind, size, colorScheme] of [
+      ['narrow', { width: 375, height: 700 }, 'dark'],
+      ['wide', WIDE, 'light'],
+    ]) {
+      await page.setViewportSize(size);
+      await page.emulateMedia({ colorScheme });
+      expect(await page.evaluate('document.documentElement.scrollWidth')).toBeLessThanOrEqual(size.width);
+      if (process.env.SCREENSHOTS)
+        await page.screenshot({ path: join(process.env.SCREENSHOTS, `${name}-${kind}.png`), fullPage: true });
+    }
+    expect(await page.locator('img').count()).toBe(0);
+  }
+
+  test('sign-in refuses a wrong password, admits only administrators to the console, and signs out', async () => {
+    await open(`${site.url}/console`);
+    await signIn(HTML, 'wrong');
+    await see('The name or the password is wrong.');
+    expect(await page.getByLabel('User name').inputValue()).toBe(HTML);
+    await inspect('sign-in');
+    await signIn('admin.admin');
+    await see('Only an administrator');
+    await press('Sign out');
+    await see('Sign out?');
+    await inspect('sign-out');
+    await press('Sign out');
+    await signIn();
+    await see('Token requests');
+    await page.reload();
+    await see('Token requests');
+  });
+
+  test('consent names the client as text, and a bad request is a page', async () => {
+    const redirect_uri = `${site.apiUrl}/health`;
+    const [client_id] = await site.addClient({
+      id: HTML,
+      grants: ['authorization_code'],
+      redirectUris: [redirect_uri],
+    });
+    await open(`${site.url}/oauth/authorize?client_id=nobody`);
+    await see('That did not work');
+    await inspect('error');
+    const query = new URLSearchParams({
+      client_id,
+      redirect_uri,
+      response_type: 'code',
+      code_challenge: 'a'.repeat(43),
+      code_challenge_method: 'S256',
+    });
+    await page.goto(`${site.url}/oauth/authorize?${query}`);
+    await signIn('john.doe');
+    await see(`${HTML} asks`);
+    await inspect('consent');
+    await press('Allow');
+    await page.waitForURL(/health\?code=/);
+  });
+
+  test('a user enrols a second factor, and sign-in then asks for it', async () => {
+    const [name] = await site.addUser({ username: `otp ${HTML}`, admin: true });
+    await open(`${site.url}/account`);
+    await signIn(name, PASSWORD);
+    await see(name);
+    const totp = new TOTP({ secret: await page.locator('#key').textContent() });
+    await inspect('enrol');
+    await fill({ 'One-time code': totp.generate() });
+    await press('Turn on');
+    await see('recovery codes');
+    await inspect('recovery');
+    await page.goto(`${site.url}/console/`);
+    await signIn(name, PASSWORD);
+    await fill({ 'One-time code': 'wrong' });
+    await press('Continue');
+    await see('That code is wrong');
+    await inspect('code');
+    await fill({ 'One-time code': totp.generate({ timestamp: Date.now() + 30_000 }) });
+    await press('Continue');
+    await see('Token requests');
+  });
+
+  test('keys rotate and are revoked only after a confirmation, and the console outlives its own key', async () => {
+    const states = async () =>
+      (await site.admin('GET', '/keys')).body.items
+        .filter(({ use }) => use === 'access')
+        .map(({ state }) => state)
+        .sort();
+    await openConsole('keys');
+    await press('Rotate');
+    await inspect('dialog');
+    await press('Cancel');
+    expect(await states()).toEqual(['active', 'next']);
+    await confirm('Rotate');
+    await see('retired');
+    await inspect('keys');
+    await confirm('Revoke');
+    await expect.poll(() => page.getByRole('article').count()).toBe(5);
+    expect(await states()).toEqual(['active', 'next']);
+  });
+
+  test('users are added, found, given roles, signed out and disabled, with any name as text', async () => {
+    await openConsole('users');
+    await confirm('Add user', { Name: HTML, Password: PASSWORD, Roles: 'STANDARD_USER' });
+    await page.getByRole('link', { name: HTML, exact: true }).waitFor();
+    await inspect('users');
+    const tokens = await site.tokens(HTML, PASSWORD);
+    await page.getByRole('searchbox').fill('<img');
+    await row('john.doe').waitFor({ state: 'detached' });
+    await go(HTML);
+    await confirm('Grant', { Role: '<b>/ROLE' });
+    await see('<b>/ROLE');
+    await inspect('user');
+    await confirm('End');
+    expect(outcome(await site.refresh(tokens))).toBe('400 invalid_grant');
+    await confirm('Disable');
+    expect((await site.admin('GET', `/users/${encodeURIComponent(HTML)}`)).body).toMatchObject({
+      enabled: false,
+      authorities: ['STANDARD_USER', '<b>/ROLE'],
+    });
+    await go('Roles');
+    await see('<b>/ROLE');
+    await inspect('roles');
+    await go('Audit');
+    await row('user.disabled').filter({ hasText: HTML }).waitFor();
+    await inspect('audit');
+  });
+
+  test('a new client’s secret is shown once', async () => {
+    await openConsole('clients');
+    await confirm('Add client', { Id: 'job', Grants: 'client_credentials', Audiences: 'orders' });
+    const secret = await page.getByRole('status').locator('code').textContent();
+    expect(outcome(await site.clientToken(['job', secret]))).toBe('200');
+    await inspect('clients');
+    await page.reload();
+    await confirm('Disable', {}, row('job'));
+    expect([await page.content(), outcome(await site.clientToken(['job', secret]))]).toEqual([
+      expect.not.stringContaining(secret),
+      '401 invalid_client',
+    ]);
+  });
+
+  test('the playground turns a 200 into a 401, and the overview counts it', async () => {
+    await openConsole('playground');
+    for (const [button, text] of [
+      ['Get a token', '"user_name": "john.doe"'],
+      ['Call the API', 'Bamako'],
+      ['Refresh', '200 Refresh grant'],
+      ['Revoke', '401 GET /springjwt/cities'],
+    ]) {
+      await press(button);
+      await see(text);
+    }
+    await inspect('playground');
+    await site.cli([
+      'import',
+      'spring',
+      '--users',
+      site.write('users.csv', 'username,password\nold,{MD5}5f4dcc3b5aa765d61d8327deb882cf99'),
+    ]);
+    await go('Overview');
+    for (const text of [/[1-9]\d* granted/, '0 of 1', 'testjwtclientid (']) await see(text);
+    await inspect('overview');
+  });
+
+  test('Swagger UI’s Authorize button gets a token that works', async () => {
+    await open(`${site.apiUrl}/api-docs`);
+    await press('Authorize');
+    const typed = {
+      oauth_username: 'john.doe',
+      oauth_password: 'jwtpass',
+      client_id_password: 'testjwtclientid',
+      client_secret_password: 'XY7kmzoNzl100',
+    };
+    for (const [id, value] of Object.entries(typed)) await page.locator(`#${id}`).fill(value);
+    await press('Apply given OAuth2 credentials');
+    await see('Authorized');
+    await press('Close');
+    await page.getByText('List cities').click();
+    for (const name of ['Try it out', 'Execute']) await press(name);
+    await see('Bamako');
+    expect(await page.locator('.live-responses-table .response .response-col_status').textContent()).toBe('200');
+  });
+});
+
+test('the console can be switched off, and the pages carry the name and logo of the settings', async () => {
+  const site = await Site.create(testScope(), {
+    settings: { console: false, brandName: 'Acme & Co', brandLogo: 'https://acme.example/logo.png' },
+  });
+  await site.startAuth();
+  expect((await send(`${site.url}/console/`)).status).toBe(404);
+  const { text, headers } = await send(`${site.url}/account`);
+  expect([text, headers['content-security-policy']]).toEqual([
+    expect.stringMatching(/logo.png.*Acme &#38; Co/),
+    expect.stringContaining('https://acme.example'),
+  ]);
+});

@@ -1,0 +1,36 @@
+import { send } from './http.js';
+
+/** As much of a browser as the code flow needs. Each request goes to the next of the servers in turn. */
+export class UserAgent {
+  #cookies = new Map();
+  #turn = 0;
+
+  constructor(issuer, servers = [issuer]) {
+    Object.assign(this, { origin: new URL(issuer).origin, servers });
+  }
+
+  /** Follows redirects. Ends on a page, or with `leftTo` at an address that is not the server's. */
+  async open(address, form) {
+    const url = new URL(address, this.url);
+    if (url.origin !== this.origin) return { leftTo: url };
+    this.url = url;
+    const cookie = [...this.#cookies.values()].join('; ');
+    this.page = await send(this.servers[this.#turn++ % this.servers.length] + url.pathname + url.search, {
+      form,
+      headers: { cookie },
+    });
+    for (const [pair] of (this.page.headers['set-cookie'] ?? []).map((line) => line.split(';')))
+      this.#cookies.set(pair.split('=')[0], pair);
+    return this.page.headers.location ? this.open(this.page.headers.location) : this.page;
+  }
+
+  submit(fields) {
+    const hidden = [...this.page.text.matchAll(/type="hidden" name="(\w+)" value="([^"]*)"/g)].map(
+      ([, name, value]) => [name, value],
+    );
+    return this.open(/<form[^>]* action="([^"]+)"/.exec(this.page.text)?.[1] ?? this.url, {
+      ...Object.fromEntries(hidden),
+      ...fields,
+    });
+  }
+}
