@@ -1,0 +1,53 @@
+// npm run bench [-- --smoke] [-- SUITE...]
+import { availableParallelism, cpus } from 'node:os';
+import { parseArgs } from 'node:util';
+import { Scope } from '../e2e/support/processes.js';
+import { HOW_TO_GET, program } from '../e2e/support/programs.js';
+import * as footprint from './suites/footprint.js';
+import { glewlwyd } from './suites/glewlwyd.js';
+import * as grants from './suites/grants.js';
+import * as guard from './suites/guard.js';
+import { revocation } from './suites/revocation.js';
+import * as scale from './suites/scale.js';
+
+const SUITES = { ...guard, ...grants, glewlwyd, revocation, ...scale, ...footprint };
+const NEEDS = { refreshPostgres: 'initdb', glewlwyd: 'glewlwyd' };
+const FULL = {
+  rounds: 5,
+  seconds: 3,
+  warmUpSeconds: 4,
+  cacheSize: 10_000,
+  revocations: 100_000,
+  revocationSamples: 100,
+  users: 1e6,
+  soakSeconds: 600,
+  restSeconds: 60,
+};
+/** Shows only that everything still runs. */
+const SMOKE = {
+  rounds: 1,
+  seconds: 0.2,
+  warmUpSeconds: 0.2,
+  cacheSize: 100,
+  revocations: 1000,
+  revocationSamples: 1,
+  users: 2000,
+  soakSeconds: 1,
+  restSeconds: 0,
+};
+
+const { values, positionals } = parseArgs({ options: { smoke: { type: 'boolean' } }, allowPositionals: true });
+if (process.platform !== 'linux' || positionals.some((name) => !Object.hasOwn(SUITES, name))) {
+  console.error(`The benchmarks run on Linux, and are: ${Object.keys(SUITES).join(', ')}`);
+  process.exit(2);
+}
+console.log(`${availableParallelism()} cores of ${cpus()[0].model}, Node ${process.versions.node}`);
+for (const name of positionals.length > 0 ? positionals : Object.keys(SUITES)) {
+  if (NEEDS[name] && !program(NEEDS[name])) {
+    console.error(`Skipped ${name}. To run it: ${HOW_TO_GET[NEEDS[name]]}`);
+    if (process.env.REQUIRE_SERVICES) process.exitCode = 1;
+    continue;
+  }
+  const scope = new Scope();
+  await SUITES[name](scope, values.smoke ? SMOKE : FULL).finally(() => scope.close());
+}

@@ -1,0 +1,51 @@
+import { readFileSync } from 'node:fs';
+import { drive, percentile } from './load.js';
+
+export const median = (values) => percentile(values, 0.5);
+export const number = (value) =>
+  (value >= 100 ? Math.round(value) : Number(value.toPrecision(value >= 10 ? 3 : 2))).toLocaleString('en');
+export const spread = (values) =>
+  `${number(median(values))} (${number(Math.min(...values))}–${number(Math.max(...values))})`;
+
+/** In millions of bytes. `VmHWM` is the peak. */
+export function memoryMb(pid, field = 'VmRSS') {
+  return (
+    (Number(new RegExp(`${field}:\\s+(\\d+)`).exec(readFileSync(`/proc/${pid}/status`, 'utf8'))?.[1] ?? 0) * 1024) / 1e6
+  );
+}
+
+function cpuMicroseconds(pid) {
+  const fields = readFileSync(`/proc/${pid}/stat`, 'utf8').split(') ')[1].split(' ');
+  return (Number(fields[11]) + Number(fields[12])) * 10_000;
+}
+
+export function printTable(title, header, rows) {
+  console.log(
+    `\n### ${title}\n\n${[header, header.map(() => '---'), ...rows].map((cells) => `| ${cells.join(' | ')} |`).join('\n')}`,
+  );
+}
+
+/** Warms each contender up, then runs them in turn, round after round. The first is compared with the others. */
+export async function compare(title, contenders, { rounds, seconds, warmUpSeconds }) {
+  const run = (contender, time) => (contender.run ? contender.run(time) : drive(contender, time));
+  for (const contender of contenders) await run(contender, warmUpSeconds);
+  const samples = contenders.map(() => []);
+  for (let round = 0; round < rounds; round++) {
+    for (let turn = 0; turn < contenders.length; turn++) {
+      const index = (turn + round) % contenders.length;
+      const { pid } = contenders[index];
+      const before = cpuMicroseconds(pid);
+      const result = await run(contenders[index], seconds);
+      samples[index].push({ ...result, cpu: (cpuMicroseconds(pid) - before) / result.count, memory: memoryMb(pid) });
+    }
+  }
+  const all = (index, field) => samples[index].map((sample) => sample[field]);
+  const rows = contenders.map(({ name, target }, index) => [
+    name,
+    spread(all(index, 'rate')),
+    ...['cpu', 'p99', 'memory'].map((field) => number(median(all(index, field)))),
+    index === 0 ? '' : `${(median(all(0, 'rate')) / median(all(index, 'rate'))).toFixed(2)}×`,
+    target ? `≥ ${target}×` : '',
+  ]);
+  printTable(title, ['', 'per second', 'CPU µs', 'p99 ms', 'MB', 'first row ÷ this', 'target'], rows);
+}

@@ -1,0 +1,79 @@
+import { randomUUID } from 'node:crypto';
+import { join } from 'node:path';
+import { ROOT, run } from '../../e2e/support/processes.js';
+import { change } from '../../packages/auth-server/dist/storage/change.js';
+import { insertRows } from '../../packages/auth-server/dist/storage/store.js';
+import { refreshes, startKeyturn, startServer } from '../contenders.js';
+import { withParts } from '../database.js';
+import { drive, get } from '../load.js';
+import { compare, number } from '../measure.js';
+
+async function requestsWithTokens(keyturn, count) {
+  const requests = [];
+  const { check, ...load } = await refreshes(keyturn);
+  const keep = (answer, index) =>
+    check(answer, index) && requests.push(get('/hello', JSON.parse(answer.body).access_token));
+  while (requests.length < count) await drive({ ...load, check: keep }, 0.3);
+  return requests.slice(0, count);
+}
+
+async function route(scope, { site }, requests, name, settings, target) {
+  let next = 0;
+  return {
+    name,
+    target,
+    ...(await startServer(scope, 'route.js', { issuer: site.url, ...settings })),
+    request: () => requests[next++ % requests.length],
+    check: ({ status, body }) => status === 200 && body === 'Hello World',
+  };
+}
+
+function revokeMany({ site }, count) {
+  const rows = Array.from({ length: count }, (_, index) => ({
+    position: index + 1,
+    id: randomUUID(),
+    expiresAtMs: Date.now() + 3_600_000,
+  }));
+  return withParts(site, ({ store }) =>
+    change({ ...store, actor: 'bench' }, ({ db, set }) =>
+      insertRows(db, 'revocations', rows).then(() => set('revocations', count)),
+    ),
+  );
+}
+
+export async function guard(scope, size) {
+  const [keyturn, busy] = [await startKeyturn(scope), await startKeyturn(scope)];
+  await revokeMany(busy, size.revocations);
+  const requests = await requestsWithTokens(keyturn, 1000);
+  const contenders = [
+    await route(scope, keyturn, requests, '@keyturn/guard', { kind: 'guard' }),
+    await route(
+      scope,
+      busy,
+      await requestsWithTokens(busy, 1000),
+      `the same, with ${number(size.revocations)} live revocations`,
+      { kind: 'guard' },
+    ),
+    await route(scope, keyturn, requests, 'the route open', { kind: 'open' }, 0.85),
+    await route(scope, keyturn, requests, 'fast-jwt with its cache', { kind: 'fast-jwt' }, 1),
+    await route(scope, keyturn, requests, 'jose alone', { kind: 'jose' }, 3),
+    await route(scope, keyturn, requests, 'koa-jwt + jwks-rsa', { kind: 'koa-jwt' }, 10),
+  ];
+  await compare('A guarded Koa route, 1,000 live RS256 tokens', contenders, size);
+  const heapMb = async ({ site }) =>
+    Number(await run(process.execPath, ['--expose-gc', join(ROOT, 'bench/servers/guard-heap.js'), site.url])) / 1e6;
+  console.log(
+    `\n${number(size.revocations)} revocations take ${number((await heapMb(busy)) - (await heapMb(keyturn)))} MB of the guard's heap.`,
+  );
+}
+
+export async function newTokens(scope, size) {
+  const keyturn = await startKeyturn(scope);
+  // Twice as many tokens as the cache holds, in a cycle, so that none is ever found there.
+  const requests = await requestsWithTokens(keyturn, 2 * size.cacheSize);
+  const contenders = [
+    await route(scope, keyturn, requests, '@keyturn/guard', { kind: 'guard', cacheSize: size.cacheSize }),
+    await route(scope, keyturn, requests, 'jose alone', { kind: 'jose' }, 0.95),
+  ];
+  await compare('The same route, every token new', contenders, size);
+}
