@@ -12,6 +12,7 @@ import { opaqueVerifier } from './verify/opaque.js';
 import type { Verified } from './verify/verified.js';
 
 const MAX_TOKEN_LENGTH = 8192;
+const CACHE_KEY_LENGTH = 32;
 
 export interface Guard extends Authenticator {
   /** The principal of a token. Rejects with a `GuardError`. */
@@ -73,11 +74,14 @@ export function createGuard(options: GuardOptions): Guard {
   }
 
   function principalOf(token: string): Principal | Promise<Principal> {
-    const entry = cache.get(token);
+    // Hashing a whole token would cost more than all the rest. Its end finds the entry, and all of it must match.
+    const end = token.slice(-CACHE_KEY_LENGTH);
+    const entry = cache.get(end);
     const nowMs = shared.now();
-    if (entry && nowMs < entry.untilMs && entry.keyEpoch === entry.loaded.keys.epoch) return admit(entry, nowMs);
+    if (entry?.token === token && nowMs < entry.untilMs && entry.keyEpoch === entry.loaded.keys.epoch)
+      return admit(entry, nowMs);
     return verify(token).then((fresh) => {
-      cache.set(token, fresh);
+      cache.set(end, fresh);
       return admit(fresh, shared.now());
     });
   }

@@ -20,9 +20,7 @@ function anyIn(subject: string, names: string[], held: (principal: Principal) =>
     throw new TypeError(`A ${subject.toLowerCase()} rule needs one or more names, none of them empty`);
   }
   const text = `has${names.length > 1 ? 'Any' : ''}${subject}(${names.map((name) => `'${name.replaceAll("'", "''")}'`).join(', ')})`;
-  const wanted = new Set(names);
-  const isWanted = (name: string): boolean => wanted.has(name);
-  return simple(text, (principal) => held(principal).some(isWanted), refusal);
+  return simple(text, (principal) => names.some((name) => held(principal).includes(name)), refusal);
 }
 
 /** Anyone, with or without credentials. */

@@ -39,7 +39,7 @@ export function opaqueVerifier(
     }
     refuseOtherKinds(body);
     const untilMs = Math.min(body.exp * 1000, nowMs + cacheSeconds * 1000);
-    return verified(body, undefined, { issuer, loaded, keyEpoch: loaded.keys.epoch, untilMs });
+    return verified(body, undefined, { token, issuer, loaded, keyEpoch: loaded.keys.epoch, untilMs });
   }
 
   return async (token) => {

@@ -4,6 +4,7 @@ import { type Claims, listClaim, type Principal, principalFrom, textClaim } from
 
 /** A token whose signature or introspection passed, and all that is needed to judge it again later. */
 export interface Verified {
+  readonly token: string;
   readonly principal: Principal;
   readonly issuer: Issuer;
   readonly loaded: Loaded;
@@ -18,11 +19,20 @@ export interface Verified {
 export function verified(
   claims: Claims,
   keyId: string | undefined,
-  { issuer, loaded, keyEpoch, untilMs }: Pick<Verified, 'issuer' | 'loaded' | 'keyEpoch' | 'untilMs'>,
+  { token, issuer, loaded, keyEpoch, untilMs }: Pick<Verified, 'token' | 'issuer' | 'loaded' | 'keyEpoch' | 'untilMs'>,
 ): Verified {
   const principal = principalFrom(claims, issuer.options);
   const ids = [keyId, textClaim(claims.jti, 'jti'), principal.sessionId, ...listClaim(claims.stamps, 'stamps')];
-  return { principal, issuer, loaded, keyEpoch, untilMs, ids: ids.filter((id) => id !== undefined), passedVersion: -1 };
+  return {
+    token,
+    principal,
+    issuer,
+    loaded,
+    keyEpoch,
+    untilMs,
+    ids: ids.filter((id) => id !== undefined),
+    passedVersion: -1,
+  };
 }
 
 export function refuseOtherKinds(claims: Claims): void {
