@@ -56,7 +56,7 @@ const signInForm = (index) =>
   `grant_type=password&username=${USERS[index % USERS.length]}&password=${PASSWORD}&scope=read`;
 
 export function passwords({ path = TOKEN_PATH, ...server }) {
-  return { connections: 8, ...server, request: (index) => post(path, CLIENT, signInForm(index)), check: hasToken };
+  return { ...server, request: (index) => post(path, CLIENT, signInForm(index)), check: hasToken };
 }
 
 /** Each connection keeps one session going, and must be given a new refresh token every time. */

@@ -14,8 +14,9 @@ const SUITES = { ...guard, ...grants, glewlwyd, revocation, ...scale, ...footpri
 const NEEDS = { refreshPostgres: 'initdb', glewlwyd: 'glewlwyd' };
 const FULL = {
   rounds: 5,
-  seconds: 3,
-  warmUpSeconds: 4,
+  slicesPerRound: 4,
+  seconds: 4,
+  warmUpSeconds: 10,
   cacheSize: 10_000,
   revocations: 100_000,
   revocationSamples: 100,
@@ -26,6 +27,7 @@ const FULL = {
 /** Shows only that everything still runs. */
 const SMOKE = {
   rounds: 1,
+  slicesPerRound: 1,
   seconds: 0.2,
   warmUpSeconds: 0.2,
   cacheSize: 100,

@@ -25,18 +25,32 @@ export function printTable(title, header, rows) {
   );
 }
 
-/** Warms each contender up, then runs them in turn, round after round. The first is compared with the others. */
-export async function compare(title, contenders, { rounds, seconds, warmUpSeconds }) {
+/**
+ * Warms each contender up, then runs them in turn. A round is the mean of several short turns, so that a slow spell of
+ * the machine falls on all alike. The first contender is compared with the others.
+ */
+export async function compare(title, contenders, { rounds, slicesPerRound, seconds, warmUpSeconds }) {
   const run = (contender, time) => (contender.run ? contender.run(time) : drive(contender, time));
   for (const contender of contenders) await run(contender, warmUpSeconds);
   const samples = contenders.map(() => []);
   for (let round = 0; round < rounds; round++) {
-    for (let turn = 0; turn < contenders.length; turn++) {
+    const slices = contenders.map(() => []);
+    for (let turn = 0; turn < slicesPerRound * contenders.length; turn++) {
       const index = (turn + round) % contenders.length;
       const { pid } = contenders[index];
       const before = cpuMicroseconds(pid);
-      const result = await run(contenders[index], seconds);
-      samples[index].push({ ...result, cpu: (cpuMicroseconds(pid) - before) / result.count, memory: memoryMb(pid) });
+      const result = await run(contenders[index], seconds / slicesPerRound);
+      slices[index].push({ ...result, cpu: (cpuMicroseconds(pid) - before) / result.count, memory: memoryMb(pid) });
+    }
+    for (const [index, parts] of slices.entries()) {
+      samples[index].push(
+        Object.fromEntries(
+          Object.keys(parts[0]).map((field) => [
+            field,
+            parts.reduce((sum, part) => sum + part[field], 0) / parts.length,
+          ]),
+        ),
+      );
     }
   }
   const all = (index, field) => samples[index].map((sample) => sample[field]);

@@ -131,6 +131,16 @@ describe('refusals', () => {
     ]);
   });
 
+  test('a grant that a client has used stops working when it is taken away', async () => {
+    const auth = await site.addClient();
+    expect([await site.clientToken(auth), await site.clientToken(auth)].map(outcome)).toEqual(['200', '200']);
+    await site.admin('PATCH', `/clients/${auth[0]}`, { grants: ['password'] });
+    expect([await site.signIn('john.doe', 'jwtpass', { auth }), await site.clientToken(auth)].map(outcome)).toEqual([
+      '200',
+      '400 unauthorized_client',
+    ]);
+  });
+
   test('an access token, nonsense and another client’s token do not refresh, and do no harm to the session', async () => {
     const tokens = await site.tokens();
     const answers = [

@@ -9,7 +9,11 @@ export class Problem extends Error {
     readonly headers: Record<string, string> = {},
     cause?: unknown,
   ) {
+    // Where it was thrown is of no use, and finding that out would be much of the cost of refusing a flood.
+    const { stackTraceLimit } = Error;
+    Error.stackTraceLimit = 0;
     super(message, { cause });
+    Error.stackTraceLimit = stackTraceLimit;
   }
 }
 

@@ -7,7 +7,7 @@ import { statusRoutes } from '@keyturn/service/http/status-routes';
 import type { Logger } from '@keyturn/service/logger';
 import type { Problem } from '@keyturn/service/problem';
 import type Koa from 'koa';
-import { basePath } from '../oauth/discovery.js';
+import { basePath, PATHS } from '../oauth/discovery.js';
 import { createProvider } from '../oauth/provider.js';
 import type { Parts } from '../parts.js';
 import { accountRoutes } from './account-routes.js';
@@ -53,14 +53,18 @@ export function createApp(parts: Parts, logger: Logger, metrics: Metrics, metric
     else ctx.body = { error: code, error_description: message };
   };
   const base = basePath(settings.issuer);
-  const dispatch = router.routes() as Koa.Middleware;
+  const toAny = router.routes() as Koa.Middleware;
+  // A router tries every one of its patterns, so the busiest route has one to itself.
+  const toToken = routerFor(routes.filter(({ path }) => path === PATHS.token)).routes() as Koa.Middleware;
   const allowedMethods = router.allowedMethods() as Koa.Middleware;
   provider.use(edge({ settings, logger, answer, observe: metrics.observe }));
   provider.use((ctx, next) => {
     // A proxy may pass the issuer's path on, or take it off.
     if (base && ctx.path.startsWith(`${base}/`) && router.match(ctx.path, ctx.method).path.length === 0)
       ctx.url = ctx.url.slice(base.length);
-    return dispatch(ctx, () => (ctx.routeMatched ? next() : allowedMethods(ctx, async () => {})));
+    return (ctx.url === PATHS.token ? toToken : toAny)(ctx, () =>
+      ctx.routeMatched ? next() : allowedMethods(ctx, async () => {}),
+    );
   });
   (provider as Koa).on('error', (err) => logger.debug({ err }, 'connection failed'));
   protect(provider, ownTokens(parts));

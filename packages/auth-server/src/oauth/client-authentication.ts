@@ -13,7 +13,8 @@ export function invalidClient(message = 'Bad client credentials'): Problem {
 /** RFC 6749 §2.3.1 form-encodes Basic credentials; curl and Spring send them raw. */
 function spellings(text: string): string[] {
   try {
-    return /[+%]/.test(text) ? [...new Set([text, formDecode(text)])] : [text];
+    const decoded = formDecode(text);
+    return decoded === text ? [text] : [text, decoded];
   } catch {
     return [text];
   }
@@ -48,7 +49,8 @@ export async function authenticateClient(
 ): Promise<Client> {
   const { ids, secrets } = presented(authorization, parameters);
   if (secrets.some((secret) => secret.length > 3 * MAX_PASSWORD_LENGTH)) throw invalidClient();
-  const client = await memory.current(() => ids.map((id) => memory.clients.get(id)).find(Boolean));
+  const find = (): Client | undefined => ids.map((id) => memory.clients.get(id)).find(Boolean);
+  const client = find() ?? (await memory.current(find));
   const isRight =
     secrets.length === 0
       ? client?.secretHash === null

@@ -1,4 +1,4 @@
-import { createHmac, randomBytes, timingSafeEqual } from 'node:crypto';
+import { hash, randomBytes, timingSafeEqual } from 'node:crypto';
 import { Problem } from '@keyturn/service/problem';
 import { LRUCache } from 'lru-cache';
 import type { Client } from '../clients/client.js';
@@ -8,9 +8,9 @@ import { change } from '../storage/change.js';
 import type { Store } from '../storage/store.js';
 import type { Limits } from './limits.js';
 
-/** Checks client secrets. A right one costs a slow hash once for each server, and after that one HMAC. */
+/** Checks client secrets. A right one costs a slow hash once for each server, and after that one salted digest. */
 export class ClientSecrets {
-  readonly #key = randomBytes(32);
+  readonly #salt = randomBytes(16).toString('hex');
   /** By stored hash: the digest of the secret that matched it. */
   readonly #matched = new LRUCache<string, Buffer>({ max: 10_000 });
   readonly #checking = new Map<string, Promise<boolean>>();
@@ -47,7 +47,7 @@ export class ClientSecrets {
   }
 
   #digest(secret: string): Buffer {
-    return createHmac('sha256', this.#key).update(secret).digest();
+    return hash('sha256', this.#salt + secret, 'buffer');
   }
 
   #isRemembered(client: Client | undefined, secret: string): boolean {

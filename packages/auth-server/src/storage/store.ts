@@ -1,8 +1,9 @@
 import { createHash, randomUUID } from 'node:crypto';
-import { type Database, isPostgres } from '@keyturn/service/database/open';
+import type { Database } from '@keyturn/service/database/open';
+import { rawRows } from '@keyturn/service/database/statements';
 import type { Knex } from 'knex';
 
-export type { Database };
+export { type Database, rawRows };
 
 export interface Store {
   db: Database;
@@ -45,15 +46,11 @@ export async function setCounter(db: Database, name: keyof Counters, value: numb
   await db('counters').where({ name }).update({ value });
 }
 
-/** For the few statements on the hot path, where knex's builder costs more than the query. */
-export async function rawRows<Row>(db: Database, sql: string, bindings: readonly Knex.Value[] = []): Promise<Row[]> {
-  const result = await db.raw(sql, bindings);
-  return isPostgres(db) ? result.rows : result;
-}
-
 export function placeholders(count: number, item = '?'): string {
   return Array(count).fill(item).join(',');
 }
+
+const quoted = (name: string): string => `"${name.replaceAll('"', '""')}"`;
 
 /** Many rows with the same columns in one statement. knex would write a UNION of SELECTs for SQLite. */
 export async function insertRows(db: Database, table: string, rows: readonly object[], suffix = ''): Promise<void> {
@@ -61,11 +58,8 @@ export async function insertRows(db: Database, table: string, rows: readonly obj
   for (let at = 0; at < rows.length; at += 500) {
     const chunk = rows.slice(at, at + 500) as Record<string, Knex.Value>[];
     const values = placeholders(chunk.length, `(${placeholders(columns.length)})`);
-    await db.raw(`insert into ?? (${placeholders(columns.length, '??')}) values ${values} ${suffix}`, [
-      table,
-      ...columns,
-      ...chunk.flatMap((row) => columns.map((name) => row[name] ?? null)),
-    ]);
+    const bindings = chunk.flatMap((row) => columns.map((name) => row[name] ?? null));
+    await rawRows(db, `insert into ${quoted(table)} (${columns.map(quoted)}) values ${values} ${suffix}`, bindings);
   }
 }
 

@@ -26,10 +26,10 @@ export class Issuer {
   /** With a session, a refresh token for that generation of it comes too. */
   async tokens(access: Access, refreshable?: Session): Promise<TokenResponse> {
     const jti = newId();
-    const [{ token, expiresInSeconds }, refresh_token] = await Promise.all([
-      this.minter.access(access, jti),
-      refreshable && this.minter.refresh(refreshable, jti),
-    ]);
+    const signing = this.minter.access(access, jti);
+    const [{ token, expiresInSeconds }, refresh_token] = refreshable
+      ? await Promise.all([signing, this.minter.refresh(refreshable, jti)])
+      : [await signing];
     return {
       access_token: token,
       token_type: 'bearer',

@@ -86,7 +86,7 @@ export class Minter {
     return token;
   }
 
-  refresh(
+  async refresh(
     session: { id: string; userId: string; clientId: string; generation: number; expiresAtMs: number },
     ati: string,
   ): Promise<string> {

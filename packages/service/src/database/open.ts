@@ -4,6 +4,7 @@ import { dirname } from 'node:path';
 import type { Database as Sqlite } from 'better-sqlite3';
 import knex, { type Knex } from 'knex';
 import { codeOf, invalid } from '../problem.js';
+import { allowDirectUse } from './statements.js';
 
 export type Database = Knex;
 
@@ -48,6 +49,7 @@ function openSqlite(file: string, timeoutMs: number): Database {
       ]) {
         connection.pragma(pragma);
       }
+      allowDirectUse(db, connection);
       done();
     } catch (error) {
       // Two processes that switch a new file to WAL together do not wait for each other.
@@ -55,13 +57,14 @@ function openSqlite(file: string, timeoutMs: number): Database {
       else done(error);
     }
   };
-  return knex({
+  const db = knex({
     ...COMMON,
     client: 'better-sqlite3',
     connection: { filename: file },
     useNullAsDefault: true,
     pool: { min: 1, max: 1, afterCreate },
   });
+  return db;
 }
 
 async function openPostgres(url: string, timeoutMs: number): Promise<Database> {

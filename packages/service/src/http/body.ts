@@ -44,6 +44,7 @@ export function addParameter(parameters: Parameters, name: string, value: string
 
 /** As `URLSearchParams` decodes, except that broken UTF-8 throws instead of turning into U+FFFD. */
 export function formDecode(text: string): string {
+  if (!/[+%]/.test(text)) return text;
   return text.replaceAll('+', ' ').replace(/(?:%[0-9a-f]{2})+/gi, decodeURIComponent);
 }
 
