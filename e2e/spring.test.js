@@ -320,6 +320,11 @@ describe('the old server’s tokens', () => {
     expect((await told.verify(await oldToken())).username).toBe('reader');
     const bearer = await oldToken({ user_name: 'super.admin', aud: ['keyturn-admin'], scope: ['keyturn:write'] });
     expect((await send(`${site.url}/admin/users`, { bearer })).status).toBe(401);
+    const { body } = await refresh(
+      await oldRefresh({ user_name: 'super.admin', client_id: 'keyturn-console', scope: ['keyturn:write'] }),
+      ['keyturn-console', ''],
+    );
+    expect((await send(`${site.url}/admin/users`, { bearer: body.access_token })).status).toBe(403);
   });
 
   test('token inspect says in words why a token is or is not valid', async () => {

@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { isAdminScope } from '../clients/client.js';
 import type { Memory } from '../memory.js';
 import type { Chain } from '../sign-in/chain.js';
 import { digestOf, isoTime, type Store } from '../storage/store.js';
@@ -65,7 +66,8 @@ export async function readLegacyToken(
     return refused(`The old server’s refresh tokens were accepted until ${isoTime(key.acceptUntilMs)}`);
   // The id follows from the token, and the row outlives the token, so a second use finds the same session.
   const id = digestOf(`legacy ${client.id} ${user.nameKey} ${old.jti}`).slice(0, 32);
-  const scopes = old.scope.filter((scope) => client.scopes.includes(scope));
+  // Every old resource server may hold the legacy secret, so it must not lead to the admin API.
+  const scopes = old.scope.filter((scope) => client.scopes.includes(scope) && !isAdminScope(scope));
   const session = newSession({ id, client, user, scopes, amr: [], refreshable: true }, store.now());
   const seed = { ...session, sweepAtMs: Math.max(session.sweepAtMs, exp * 1000) };
   return { valid: true, kind: 'refresh', byLegacyKey: true, seed, claims: { ...claims, exp, sid: id, gen: 0 } };
