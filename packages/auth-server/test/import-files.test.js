@@ -4,6 +4,7 @@ import { Site } from '../../../e2e/support/site.js';
 import { testScope } from '../../../e2e/support/suites.js';
 import { fileTable } from '../dist/spring/import/files.js';
 import { Findings } from '../dist/spring/import/findings.js';
+import { readSourceClients } from '../dist/spring/import/read-clients.js';
 import { readUsers } from '../dist/spring/import/read-users.js';
 import { parseColumnMapping } from '../dist/spring/import/tables.js';
 
@@ -78,4 +79,18 @@ test.each([
   ['', /is empty/],
 ])('what is ambiguous is refused with the file, line and cause (%#)', async (content, message) => {
   await expect(read(content)).rejects.toThrow(message);
+});
+
+test.each([
+  [
+    'clients.csv',
+    'client_id,client_secret,authorized_grant_types\napp,,password\nTotal,,',
+    /clients.csv:3: .*row of totals/,
+  ],
+  ['clients.json', '// exported today\n[]', /clients.json:\d: not valid JSON/],
+])('%s with a line that is no client is refused', async (name, content, message) => {
+  const file = (await Site.create(testScope())).write(name, content);
+  const findings = new Findings();
+  const reading = readSourceClients(fileTable(file, 'clients', new Map()), undefined, findings);
+  await expect(reading.then(() => findings.requireNoErrors())).rejects.toThrow(message);
 });

@@ -153,6 +153,7 @@ export function fileTable(file: string, table: TableName, mapping: ColumnMapping
     }
     const text = (await decodeFile(bytes, file)).replace(/\r+\n?/g, '\n');
     if (text.trim() === '') throw invalid(`${file}: is empty`);
-    (/^\s*(\[\s*[{\]]|\{\s*")/.test(text) ? readJson : readCsv)(text, file, table, mapping, take);
+    const isJson = /\.jsonl?$/i.test(file) || /^\s*(\[\s*[{\]]|\{\s*")/.test(text);
+    (isJson ? readJson : readCsv)(text, file, table, mapping, take);
   };
 }

@@ -25,7 +25,8 @@ export interface SourceClient {
 
 function configOf(row: Row, isPublic: boolean, note: (message: string) => void): ClientConfig {
   const seconds = (cell: string | null | undefined, fallback: number, forever: number, kind: string): string => {
-    if (cell && !/^-?\d+(\.0+)?$/.test(cell)) throw invalid(`the ${kind} token validity is not a number of seconds`);
+    if (cell && !/^-?\d+(\.0+)?$/.test(cell))
+      throw invalid(`the ${kind} token validity must be seconds, in digits alone`);
     const value = cell ? Number(cell) : fallback;
     if (value <= 0) note(`Clients whose ${kind} tokens never expired; here they last ${forever / 3600} h`);
     return `${value > 0 ? value : forever}s`;
@@ -78,6 +79,7 @@ export async function readSourceClients(
     const id = parsed(clientId, row.clientId ?? '', 'the client id');
     if (clients.has(id)) throw invalid(`the client ${id} is listed twice`);
     const secret = hashIn(row.secret, bare);
+    if (!secret && !row.grants) throw invalid(`${id} has neither a secret nor a grant type; is this a row of totals?`);
     if (!secret) findings.note('Clients with no secret, which are public here', id);
     const config = configOf(row, !secret, (message) => findings.note(message, id));
     requireCoherent({ ...config, secretHash: secret ? '' : null });
