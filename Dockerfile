@@ -10,6 +10,8 @@ COPY --from=build /app/node_modules node_modules
 COPY --from=build /app/packages packages
 RUN mkdir data && chown 1000:1000 data
 ENV NODE_ENV=production PATH=/app/node_modules/.bin:$PATH KEYTURN_HOST=0.0.0.0 KEYTURN_API_HOST=0.0.0.0
+# Has glibc return the memory of each password hash to the system.
+ENV MALLOC_MMAP_THRESHOLD_=4194304
 USER 1000:1000
 EXPOSE 9000 8080
 CMD ["keyturn", "serve"]

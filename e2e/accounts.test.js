@@ -38,7 +38,8 @@ describe('simple logins', () => {
         headers: { 'x-auth-username': 'john.doe', 'x-auth-password': 'jwtpass' },
       })
     ).body;
-    const { exp, iat } = (await site.oauth('introspect', { token }, { auth: ['keyturn-api', 'demo-api-secret'] })).body;
+    const { exp, iat } = (await site.oauth('introspect', { token }, { auth: ['demo-opaque', 'demo-opaque-secret'] }))
+      .body;
     expect(exp - iat).toBe(4 * 3600);
   });
 

@@ -13,6 +13,17 @@ import { ensureRoles } from './users/roles.js';
 const HOUR_MS = 3_600_000;
 const API = { scopes: ['read', 'write'], audiences: ['testjwtresourceid'] };
 
+// Hashed ahead of time, because glibc never takes back the 19 MiB that `argon2` uses on each thread to write one.
+const HASHES = {
+  jwtpass: '$argon2id$v=19$m=19456,t=2,p=1$zAdUWADkb4IF7Vcvk17bFA$XZXomkGesRw3DmFmyXrvzjfQayj/dAwcvNSsCWMssV0',
+  XY7kmzoNzl100: '$argon2id$v=19$m=19456,t=2,p=1$qILXAfDzPl5GGvKAzixSaA$NfoSzwrCBHbDW44SFP/UusCquztv09nDT28WYNxcx34',
+  'demo-api-secret':
+    '$argon2id$v=19$m=19456,t=2,p=1$a/33cuPnwG3vI2WZpwyzUw$nfb/KDxh53UGJ3pfXrc5YDmgfZZg9KjhZhUv43OiP1k',
+  'demo-login-secret':
+    '$argon2id$v=19$m=19456,t=2,p=1$puup62TRJ92qLlM4u52ahg$4Ta59A2rzmJEO+KJfDaXZqFXYA2Mt19bu6XiehxFmfU',
+  'demo-opaque-secret':
+    '$argon2id$v=19$m=19456,t=2,p=1$G/K4GsRkNRkw/i5sweWSVg$Qh5k90fzGIzGBFqU3Sa2ihduadqkPz2MyiyZKzNY4gw',
+};
 const ROLES = {
   STANDARD_USER: 'Reads the sample data',
   ADMIN_USER: 'Lists users and adds country codes',
@@ -25,26 +36,26 @@ const USERS = [
   { username: 'super.admin', firstName: 'Super', lastName: 'Admin', roles: 3, admin: 1 },
 ] as const;
 
-const CLIENTS: (Partial<Client> & { id: string; secret: string })[] = [
+const CLIENTS: (Partial<Client> & Pick<Client, 'id' | 'secretHash'>)[] = [
   {
     id: 'testjwtclientid',
-    secret: 'XY7kmzoNzl100',
+    secretHash: HASHES.XY7kmzoNzl100,
     grants: ['password', 'refresh_token', 'client_credentials'],
     ...API,
     accessTtlMs: 12 * HOUR_MS,
   },
   {
     id: 'keyturn-api',
-    secret: 'demo-api-secret',
+    secretHash: HASHES['demo-api-secret'],
     grants: ['client_credentials', 'password'],
     scopes: [...API.scopes, ADMIN_SCOPES.readUsers],
     audiences: [...API.audiences, ADMIN_AUDIENCE],
     introspects: API.audiences,
   },
-  { id: 'demo-login', secret: 'demo-login-secret', grants: ['password'], ...API, accessTtlMs: 5 * HOUR_MS },
+  { id: 'demo-login', secretHash: HASHES['demo-login-secret'], grants: ['password'], ...API, accessTtlMs: 5 * HOUR_MS },
   {
     id: 'demo-opaque',
-    secret: 'demo-opaque-secret',
+    secretHash: HASHES['demo-opaque-secret'],
     grants: ['password'],
     ...API,
     accessTtlMs: 4 * HOUR_MS,
@@ -76,29 +87,24 @@ const isLoaded = async (db: Database): Promise<boolean> =>
   (await db('counters').where({ name: 'demo' }).first()) !== undefined;
 
 /** Once: what is changed or removed afterwards stays so. */
-export async function loadDemo({ store, passwords, settings }: Parts): Promise<void> {
+export async function loadDemo({ store, settings }: Parts): Promise<void> {
   if (await isLoaded(store.db)) return;
-  const users = await Promise.all(
-    USERS.map(async (user) => ({ ...user, passwordHash: await passwords.hash('jwtpass') })),
-  );
-  const clients = await Promise.all(
-    CLIENTS.map(async ({ secret, ...client }) => ({ ...client, secretHash: await passwords.hash(secret) })),
-  );
   await change({ ...store, actor: 'demo' }, async (work) => {
     const { db } = work;
     if (await isLoaded(db)) return;
     await ensureRoles(work, Object.keys(ROLES));
     for (const [name, description] of Object.entries(ROLES))
       await db('roles').where({ name, description: '' }).update({ description });
-    for (const { roles, ...user } of users) {
+    for (const { roles, ...user } of USERS) {
       const fields = {
         ...user,
         email: `${user.username}@example.org`,
         authorities: JSON.stringify(Object.keys(ROLES).slice(0, roles)),
       };
-      if (!(await findUser(db, user.username))) await insertUser(work, { ...fields, demo: 1 });
+      if (!(await findUser(db, user.username)))
+        await insertUser(work, { ...fields, passwordHash: HASHES.jwtpass, demo: 1 });
     }
-    for (const client of clients)
+    for (const client of CLIENTS)
       if (!(await findClient(db, client.id))) await insertClient(work, { ...client, demo: 1 });
     await ensureAdminClients(work, settings.issuer);
     await db('counters').insert({ name: 'demo', value: 1 });
