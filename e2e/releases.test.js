@@ -1,0 +1,80 @@
+import { mkdirSync, readdirSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { gunzipSync } from 'node:zlib';
+import { createGuard } from '@keyturn/guard';
+import { openMigrated } from '@keyturn/service/database/migrate';
+import { TOTP } from 'otpauth';
+import { describe, expect, test } from 'vitest';
+import { SCHEMA } from '../packages/resource-server/dist/sample/schema.js';
+import { FIXTURE_ENV, TOTP_SECRET } from './fixtures/settings.js';
+import { query } from './support/databases.js';
+import { outcome } from './support/http.js';
+import { startWithClock } from './support/in-process.js';
+import { ROOT } from './support/processes.js';
+import { Site } from './support/site.js';
+import { describeOnEachDatabase, testScope } from './support/suites.js';
+
+const FIXTURES = join(ROOT, 'e2e/fixtures');
+
+describe.each(readdirSync(FIXTURES).filter((name) => !name.endsWith('.js')))('what release %s stored', (release) => {
+  const file = (name) => join(FIXTURES, release, name);
+  const unzipped = (name) => gunzipSync(readFileSync(file(`${name}.gz`)));
+  const { atMs, tokens } = JSON.parse(readFileSync(file('demo-tokens.json')));
+
+  async function expectWhole(site) {
+    const { store } = await startWithClock(site, { startMs: atMs });
+    const guard = createGuard({
+      issuer: FIXTURE_ENV.KEYTURN_ISSUER,
+      internalUrl: site.url,
+      audience: 'testjwtresourceid',
+      now: store.now,
+      introspection: { clientId: 'keyturn-api', clientSecret: 'demo-api-secret' },
+    });
+    site.scope.defer(guard.close);
+    const callers = await Promise.all(
+      ['live', 'opaque', 'revoked'].map((name) =>
+        guard.verify(tokens[name].access_token).then(
+          ({ username }) => username,
+          ({ message }) => message,
+        ),
+      ),
+    );
+    expect(callers).toEqual(['john.doe', 'john.doe', 'The token is revoked']);
+    const otp = new TOTP({ secret: TOTP_SECRET }).generate({ timestamp: store.now() });
+    const answers = [
+      ...(await Promise.all(['revoked', 'live', 'legacy'].map((name) => site.refresh(tokens[name])))),
+      await site.signIn('ZOË STRASSE'),
+      await site.signIn('admin.admin'),
+      await site.signIn('admin.admin', 'jwtpass', { form: { otp } }),
+    ];
+    expect(answers.map(outcome)).toEqual(['400 invalid_grant', '200', '200', '200', '400 mfa_required', '200']);
+  }
+
+  describeOnEachDatabase('opens whole', (database) => {
+    test('the database', async () => {
+      const site = await Site.create(testScope(), { ...database, env: FIXTURE_ENV });
+      mkdirSync(site.env.KEYTURN_DATA_DIR);
+      if (database.postgres) await query(site.env.KEYTURN_DATABASE_URL, unzipped('postgres.sql').toString());
+      else site.write('data/keyturn.db', unzipped('keyturn.db'));
+      await expectWhole(site);
+    });
+
+    test('the backup', async () => {
+      const site = await Site.create(testScope(), { ...database, env: FIXTURE_ENV });
+      await site.cli(['restore', file('backup.gz')]);
+      await expectWhole(site);
+    });
+  });
+
+  test('the sample API’s database opens whole', async () => {
+    const db = await openMigrated(
+      { file: (await Site.create(testScope())).write('api.db', unzipped('api.db')) },
+      SCHEMA,
+    );
+    expect(
+      await db('stuff')
+        .pluck('description')
+        .finally(() => db.destroy()),
+    ).toEqual(['kept']);
+  });
+});
