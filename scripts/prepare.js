@@ -20,7 +20,7 @@ export function run(command, args, options = {}) {
 }
 
 /**
- * Installs a directory's dependencies if they are missing, older than its lockfile, or were left half installed.
+ * Installs a directory's dependencies if they are missing, or older than its lockfile.
  * @param {string} directory
  */
 export function install(directory) {

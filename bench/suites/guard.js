@@ -6,7 +6,7 @@ import { insertRows } from '../../packages/auth-server/dist/storage/store.js';
 import { refreshes, startKeyturn, startServer } from '../contenders.js';
 import { withParts } from '../database.js';
 import { drive, get } from '../load.js';
-import { compare, number } from '../measure.js';
+import { compare, number, printTable } from '../measure.js';
 
 async function requestsWithTokens(keyturn, count) {
   const requests = [];
@@ -45,25 +45,27 @@ export async function guard(scope, size) {
   const [keyturn, busy] = [await startKeyturn(scope), await startKeyturn(scope)];
   await revokeMany(busy, size.revocations);
   const requests = await requestsWithTokens(keyturn, 1000);
+  const busyRequests = await requestsWithTokens(busy, 1000);
   const contenders = [
     await route(scope, keyturn, requests, '@keyturn/guard', { kind: 'guard' }),
-    await route(
-      scope,
-      busy,
-      await requestsWithTokens(busy, 1000),
-      `the same, with ${number(size.revocations)} live revocations`,
-      { kind: 'guard' },
-    ),
+    await route(scope, busy, busyRequests, `the same, with ${number(size.revocations)} live revocations`, {
+      kind: 'guard',
+    }),
     await route(scope, keyturn, requests, 'the route open', { kind: 'open' }, 0.85),
     await route(scope, keyturn, requests, 'fast-jwt with its cache', { kind: 'fast-jwt' }, 1),
     await route(scope, keyturn, requests, 'jose alone', { kind: 'jose' }, 3),
     await route(scope, keyturn, requests, 'koa-jwt + jwks-rsa', { kind: 'koa-jwt' }, 10),
   ];
   await compare('A guarded Koa route, 1,000 live RS256 tokens', contenders, size);
-  const heapMb = async ({ site }) =>
-    Number(await run(process.execPath, ['--expose-gc', join(ROOT, 'bench/servers/guard-heap.js'), site.url])) / 1e6;
-  console.log(
-    `\n${number(size.revocations)} revocations take ${number((await heapMb(busy)) - (await heapMb(keyturn)))} MB of the guard's heap.`,
+  const alone = async ({ site }, tokens, count) => {
+    const args = ['--expose-gc', join(ROOT, 'bench/servers/guard-alone.js'), site.url];
+    const { heapMb, microseconds } = JSON.parse(await run(process.execPath, args, { input: tokens.join('') }));
+    return [count, microseconds, heapMb].map(number);
+  };
+  printTable(
+    'The guard alone',
+    ['live revocations', 'µs for a cached token', 'heap MB'],
+    [await alone(keyturn, requests, 0), await alone(busy, busyRequests, size.revocations)],
   );
 }
 
