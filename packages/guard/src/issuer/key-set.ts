@@ -13,7 +13,7 @@ export class KeySet {
   fetchedAtMs = 0;
   freshUntilMs = 0;
   /** The keys that encoded headers have led to. jose is quicker when it is given the key than when it asks for it. */
-  byHeader = new Map<string, CryptoKey>();
+  byHeader: Map<string, CryptoKey> = new Map();
   #find = createLocalJWKSet({ keys: [] });
   #serialized: string[] = [];
   #loading: Promise<void> | undefined;
