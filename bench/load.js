@@ -44,14 +44,15 @@ export async function drive({ port, connections = 32, request, check, pauseMs },
   const work = async (index) => {
     const { ask, close } = open(port);
     try {
-      for (let nowMs = performance.now(); nowMs - startMs < seconds * 1000; nowMs = performance.now()) {
+      do {
+        const nowMs = performance.now();
         const answer = await ask(request(index));
         answer.ms = performance.now() - nowMs;
         latencies.push(answer.ms);
         if (!check(answer, index)) throw new Error(`Wrong answer: ${answer.status} ${answer.body.slice(0, 120)}`);
         const ms = pauseMs?.(answer);
         if (ms) await sleep(ms);
-      }
+      } while (performance.now() - startMs < seconds * 1000);
     } finally {
       close();
     }

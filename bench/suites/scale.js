@@ -83,7 +83,7 @@ export async function importing(scope, { users }) {
       } catch {
         break;
       }
-      const { p99, count: done } = await drive(logins, 0.001);
+      const { p99, count: done } = await drive(logins, 0);
       [slowestMs, signIns] = [Math.max(slowestMs, p99), signIns + done];
     }
     const seconds = ((await ended) - startMs) / 1000;

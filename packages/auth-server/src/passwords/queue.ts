@@ -1,7 +1,7 @@
 import { availableParallelism } from 'node:os';
 import { unavailable } from '@keyturn/service/problem';
 
-const GROUP_MS = 30;
+const GROUP_MS = 60;
 const OVERLOAD_MS = 100;
 
 /** Hashing shares libuv's pool with signing and DNS, so two of its threads are always left to them. */

@@ -46,6 +46,8 @@ function openSqlite(file: string, timeoutMs: number): Database {
         'journal_mode = WAL',
         'synchronous = FULL',
         'secure_delete = ON',
+        // The system caches the file anyway, so memory need not grow with the database.
+        'cache_size = -4000',
       ]) {
         connection.pragma(pragma);
       }
