@@ -11,7 +11,7 @@ import { Chain } from './sign-in/chain.js';
 import { ClientSecrets } from './sign-in/client-secrets.js';
 import { Limits } from './sign-in/limits.js';
 import { SignIn } from './sign-in/sign-in.js';
-import { type ChainLink, configuredSources } from './sign-in/sources/configured.js';
+import { configuredSources } from './sign-in/sources/configured.js';
 import { Throttle } from './sign-in/throttle.js';
 import { readLegacyToken } from './spring/legacy-tokens.js';
 import { Activity } from './storage/activity.js';
@@ -36,7 +36,6 @@ export interface Parts {
   rotator: Rotator;
   passwords: Passwords;
   users: Users;
-  sources: ChainLink[];
   chain: Chain;
   limits: Limits;
   log: SignInLog;
@@ -80,7 +79,6 @@ async function assemble(settings: Settings, store: Store, options: PartsOptions)
     rotator: new Rotator(vault, settings),
     passwords,
     users: new Users(passwords, { passwordMinLength: settings.passwordMinLength, sourceNames }),
-    sources,
     chain,
     limits,
     log,
