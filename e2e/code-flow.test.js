@@ -1,32 +1,14 @@
 import { createRemoteJWKSet, decodeJwt, decodeProtectedHeader, jwtVerify } from 'jose';
 import * as openid from 'openid-client';
 import { beforeAll, expect, test } from 'vitest';
+import { authorize, BROWSER_CLIENT, exchangeCode, PKCE, REDIRECT, VERIFIER } from './support/code-flow.js';
 import { atOnce, outcome, tally } from './support/http.js';
 import { Site } from './support/site.js';
 import { describeOnEachDatabase, suiteScope, testScope } from './support/suites.js';
 import { UserAgent } from './support/user-agent.js';
 
-const REDIRECT = 'https://app.example.org/back';
 const REFUSED = '400 invalid_grant';
-const VERIFIER = openid.randomPKCECodeVerifier();
-const PKCE = { code_challenge: await openid.calculatePKCECodeChallenge(VERIFIER), code_challenge_method: 'S256' };
-const CLIENT = {
-  grants: ['authorization_code', 'refresh_token', 'password'],
-  redirectUris: [REDIRECT],
-  firstParty: true,
-};
 const credentials = ([username, password]) => ({ username, password });
-
-function authorize(agent, issuer, [client_id], parameters) {
-  const all = Object.entries({
-    client_id,
-    response_type: 'code',
-    redirect_uri: REDIRECT,
-    ...PKCE,
-    ...parameters,
-  }).filter(([, value]) => value);
-  return agent.open(`${issuer}/oauth/authorize?${new URLSearchParams(all)}`);
-}
 
 describeOnEachDatabase('the authorization code flow', (database) => {
   const scope = suiteScope();
@@ -37,7 +19,7 @@ describeOnEachDatabase('the authorization code flow', (database) => {
   beforeAll(async () => {
     site = await Site.running(scope, database);
     servers = [site.url, (await site.startPeer()).url];
-    auth = await site.addClient(CLIENT);
+    auth = await site.addClient(BROWSER_CLIENT);
   });
 
   async function signedIn({ user = ['john.doe', 'jwtpass'], client = auth, ...parameters } = {}) {
@@ -46,12 +28,7 @@ describeOnEachDatabase('the authorization code flow', (database) => {
     const { leftTo } = await agent.submit(credentials(user));
     return { agent, leftTo, code: leftTo?.searchParams.get('code') };
   }
-  const exchange = (code, form, options) =>
-    site.oauth(
-      'token',
-      { grant_type: 'authorization_code', code, code_verifier: VERIFIER, redirect_uri: REDIRECT, ...form },
-      { auth, ...options },
-    );
+  const exchange = (code, form, options) => exchangeCode(site, code, { auth, form, ...options });
 
   test('openid-client completes it across two servers and a key rotation', async () => {
     const config = await openid.discovery(new URL(site.url), ...auth, undefined, {
@@ -101,7 +78,7 @@ describeOnEachDatabase('the authorization code flow', (database) => {
   });
 
   test('an ID token is never an access token, even for an API that is named like the client', async () => {
-    const client = await site.addClient({ ...CLIENT, id: 'testjwtresourceid' });
+    const client = await site.addClient({ ...BROWSER_CLIENT, id: 'testjwtresourceid' });
     const { id_token } = (await exchange((await signedIn({ client, scope: 'openid read' })).code, {}, { auth: client }))
       .body;
     await jwtVerify(id_token, createRemoteJWKSet(new URL(`${site.url}/.well-known/jwks.json`)), {
@@ -130,7 +107,7 @@ describeOnEachDatabase('the authorization code flow', (database) => {
       await exchange(code, { code_verifier: openid.randomPKCECodeVerifier() }),
       await exchange(code, { code_verifier: undefined }),
       await exchange(code, { redirect_uri: `${REDIRECT}/x` }),
-      await exchange(code, {}, { auth: await site.addClient(CLIENT) }),
+      await exchange(code, {}, { auth: await site.addClient(BROWSER_CLIENT) }),
     ];
     expect([answers.map(outcome), outcome(await exchange(code))]).toEqual([Array(4).fill(REFUSED), '200']);
   });
@@ -162,7 +139,7 @@ describeOnEachDatabase('the authorization code flow', (database) => {
   });
 
   test('a client that is not first-party asks, and the user can say no', async () => {
-    const client = await site.addClient({ ...CLIENT, firstParty: false });
+    const client = await site.addClient({ ...BROWSER_CLIENT, firstParty: false });
     for (const [consent, expected] of [
       ['deny', /error=access_denied/],
       ['allow', /code=/],
@@ -201,7 +178,7 @@ test('it works behind a proxy that adds https and a path', async () => {
   const site = await Site.create(testScope(), { env: { KEYTURN_ISSUER: issuer } });
   await site.startAuth();
   const agent = new UserAgent(issuer, [site.url]);
-  await authorize(agent, issuer, await site.addClient(CLIENT));
+  await authorize(agent, issuer, await site.addClient(BROWSER_CLIENT));
   expect(agent.url.href).toContain(`${issuer}/oauth/sign-in/`);
   const { leftTo } = await agent.submit(credentials(['john.doe', 'jwtpass']));
   expect([leftTo.searchParams.get('iss'), agent.page.headers['set-cookie'].join()]).toEqual([

@@ -1,12 +1,11 @@
 import { createGuard, secondFactor } from '@keyturn/guard';
 import { decodeJwt } from 'jose';
-import { TOTP } from 'otpauth';
 import { beforeAll, expect, test } from 'vitest';
 import { atOnce, outcome, send, tally } from './support/http.js';
 import { startWithClock } from './support/in-process.js';
+import { beginEnrolment, recoveryCodesOn } from './support/second-factor.js';
 import { Site } from './support/site.js';
 import { describeOnEachDatabase, suiteScope } from './support/suites.js';
-import { UserAgent } from './support/user-agent.js';
 
 const BAD = '400 invalid_grant';
 
@@ -23,12 +22,9 @@ describeOnEachDatabase('a second factor', (database) => {
   async function enrolled() {
     const [username, password] = await site.addUser();
     const before = await site.tokens(username, password);
-    const agent = new UserAgent(site.url);
-    await agent.open(`${site.url}/account`);
-    const secret = /id="key">(\w+)/.exec((await agent.submit({ username, password })).text)[1];
-    const code = () => new TOTP({ secret }).generate({ timestamp: server.store.now() });
-    expect((await agent.submit({ otp: 'wrong' })).status).toBe(400);
-    const recovery = (await agent.submit({ otp: code() })).text.match(/(?<=<code>)[\w-]+/g);
+    const { secret, code, confirm } = await beginEnrolment(site, [username, password], server.store.now);
+    expect((await confirm('wrong')).status).toBe(400);
+    const recovery = recoveryCodesOn(await confirm());
     await server.travel(30_000);
     return {
       username,

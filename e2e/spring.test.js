@@ -1,19 +1,18 @@
-import { createPublicKey, createSecretKey, generateKeyPairSync, randomUUID } from 'node:crypto';
+import { createPublicKey, createSecretKey, generateKeyPairSync } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { createGuard } from '@keyturn/guard';
 import bcrypt from 'bcrypt';
-import { decodeJwt, decodeProtectedHeader, jwtVerify, SignJWT } from 'jose';
+import { decodeJwt, decodeProtectedHeader, jwtVerify } from 'jose';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { query, startMariaDb } from './support/databases.js';
 import { atOnce, outcome, send, tally } from './support/http.js';
 import { DAY, startWithClock } from './support/in-process.js';
+import { OLD_KEY, OLD_SECRET, oldRefresh, oldToken } from './support/old-tokens.js';
 import { ROOT, run, until } from './support/processes.js';
 import { KEYTURN, PASSWORD, Site } from './support/site.js';
 import { describeOnPostgres, describeWith, SPRING_DATA, suiteScope, testScope } from './support/suites.js';
 
-const OLD_SECRET = '123';
-const OLD_KEY = createSecretKey(OLD_SECRET);
 const HASH = bcrypt.hashSync('password', 4);
 const APP = ['mobile-app', 'mobile+secret'];
 const REFUSED = '400 invalid_grant';
@@ -60,21 +59,6 @@ function sqlOf(tables, flagType) {
   });
   return statements.join('');
 }
-
-/** A token as Spring Security OAuth writes it. With `ati` it is a refresh token. */
-function oldToken(claims, key = OLD_KEY) {
-  const usual = {
-    aud: ['catalog-api'],
-    user_name: 'reader',
-    scope: ['read'],
-    authorities: ['ROLE_USER', 'ROLE_FORGOTTEN'],
-    client_id: APP[0],
-  };
-  return new SignJWT({ ...usual, exp: Math.floor((Date.now() + 40 * DAY) / 1000), jti: randomUUID(), ...claims })
-    .setProtectedHeader({ alg: key.type === 'secret' ? 'HS256' : 'RS256', typ: 'JWT' })
-    .sign(key);
-}
-const oldRefresh = async (claims, key) => ({ refresh_token: await oldToken({ ati: randomUUID(), ...claims }, key) });
 
 /** The afternoon's checklist, and then what old apps and old resource servers see. */
 async function playTheMove(site, source) {

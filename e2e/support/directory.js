@@ -1,12 +1,13 @@
 import { createHash } from 'node:crypto';
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { Client } from 'ldapts';
+import { Attribute, Change, Client } from 'ldapts';
 import { makeCertificate } from './certificates.js';
 import { freePort, isListening } from './processes.js';
 import { program } from './programs.js';
 
 const BASE = 'dc=example,dc=org';
+const TEXT = 'SYNTAX 1.3.6.1.4.1.1466.115.121.1.15';
 export const [USERS, GROUPS] = [`ou=users,${BASE}`, `ou=groups,${BASE}`];
 export const MANAGER = { managerDn: `cn=manager,${BASE}`, managerPassword: 'manager-of-the-test' };
 
@@ -22,6 +23,10 @@ export async function startDirectory(scope) {
     ...[
       'modulepath /usr/lib/ldap',
       'moduleload back_mdb',
+      'moduleload ppolicy',
+      // As Active Directory and 389 Directory Server name them.
+      `attributetype ( 1.2.840.113556.1.4.8 NAME 'userAccountControl' ${TEXT} )`,
+      `attributetype ( 2.16.840.1.113730.3.1.610 NAME 'nsAccountLock' ${TEXT} )`,
       'allow bind_anon_dn',
       `TLSCertificateFile ${certFile}`,
       `TLSCertificateKeyFile ${keyFile}`,
@@ -32,6 +37,7 @@ export async function startDirectory(scope) {
       `rootdn ${MANAGER.managerDn}`,
       `rootpw ${MANAGER.managerPassword}`,
       `directory ${directory}/data`,
+      'overlay ppolicy',
     ],
   ];
   writeFileSync(join(directory, 'slapd.conf'), `${lines.join('\n')}\n`);
@@ -54,12 +60,19 @@ export async function startDirectory(scope) {
     addUser: (uid, password) =>
       asManager((client) =>
         client.add(dnOf(uid), {
-          objectClass: 'inetOrgPerson',
+          objectClass: ['inetOrgPerson', 'extensibleObject'],
           uid,
           cn: 'x',
           sn: 'x',
           userPassword: `{SHA}${createHash('sha1').update(password).digest('base64')}`,
         }),
+      ),
+    setAttribute: (uid, type, value) =>
+      asManager((client) =>
+        client.modify(
+          dnOf(uid),
+          new Change({ operation: 'replace', modification: new Attribute({ type, values: [value] }) }),
+        ),
       ),
     removeUser: (uid) => asManager((client) => client.del(dnOf(uid))),
     addGroup: (cn, uids) =>

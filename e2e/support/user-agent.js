@@ -24,13 +24,16 @@ export class UserAgent {
     return this.page.headers.location ? this.open(this.page.headers.location) : this.page;
   }
 
-  submit(fields) {
+  /** Returns the function that sends this page's form, which can be called again like a reload. */
+  filledIn(fields) {
     const hidden = [...this.page.text.matchAll(/type="hidden" name="(\w+)" value="([^"]*)"/g)].map(
       ([, name, value]) => [name, value],
     );
-    return this.open(/<form[^>]* action="([^"]+)"/.exec(this.page.text)?.[1] ?? this.url, {
-      ...Object.fromEntries(hidden),
-      ...fields,
-    });
+    const action = new URL(/<form[^>]* action="([^"]+)"/.exec(this.page.text)?.[1] ?? '', this.url);
+    return () => this.open(action, { ...Object.fromEntries(hidden), ...fields });
+  }
+
+  submit(fields) {
+    return this.filledIn(fields)();
   }
 }

@@ -35,7 +35,7 @@ export function createApp(parts: Parts, logger: Logger, metrics: Metrics, metric
     ...loginRoutes(web),
     ...accountRoutes(web),
     ...adminRoutes(web),
-    ...authorizeRoutes(web, provider, logger),
+    ...authorizeRoutes(web, provider),
     ...signInRoutes(web, provider, pages),
     ...accountPageRoutes(web, pages),
     pages.stylesheetRoute,

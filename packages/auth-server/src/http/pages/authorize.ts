@@ -1,6 +1,5 @@
 import { type Parameters, parseForm, readForm } from '@keyturn/service/http/body';
 import type { Route } from '@keyturn/service/http/routes';
-import type { Logger } from '@keyturn/service/logger';
 import { invalid } from '@keyturn/service/problem';
 import type Koa from 'koa';
 import type { KoaContextWithOIDC, default as Provider } from 'oidc-provider';
@@ -11,10 +10,11 @@ import type { Web } from '../context.js';
 import { PAGE_POLICY, pageRoute } from './pages.js';
 
 /** The provider's own browser endpoints, with what Keyturn does before and after each. */
-export function authorizeRoutes(web: Web, provider: Provider, logger: Logger): Route[] {
+export function authorizeRoutes(web: Web, provider: Provider): Route[] {
   const { store, memory, reader, settings } = web;
-  provider.on('server_error', (ctx, err) => {
-    if (ctx.state.isPage) logger.error({ requestId: ctx.state.requestId, err }, 'the browser flow failed');
+  // The provider answers 500 for any failure, an outage included. Keyturn's one handler tells them apart.
+  provider.on('server_error', (ctx, error) => {
+    ctx.state.providerFailure = error;
   });
 
   const toProvider = (
@@ -27,7 +27,10 @@ export function authorizeRoutes(web: Web, provider: Provider, logger: Logger): R
       ctx.state.address = web.addressOf(ctx.req);
       ctx.set('Content-Security-Policy', PAGE_POLICY);
       addressAsIssuer(ctx, settings.issuer);
-      await around(ctx, next);
+      await around(ctx, async () => {
+        await next();
+        if (ctx.state.providerFailure) throw ctx.state.providerFailure;
+      });
     });
 
   // The provider has none of the signing keys, so it cannot read an id_token_hint.

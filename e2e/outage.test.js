@@ -1,0 +1,88 @@
+import { expect, test } from 'vitest';
+import { authorize, BROWSER_CLIENT, exchangeCode } from './support/code-flow.js';
+import { send } from './support/http.js';
+import { OLD_SECRET, oldRefresh, oldToken } from './support/old-tokens.js';
+import { beginEnrolment, recoveryCodesOn } from './support/second-factor.js';
+import { DEMO_CLIENT, PASSWORD, Site } from './support/site.js';
+import { describeOnPostgres, testScope } from './support/suites.js';
+import { UserAgent } from './support/user-agent.js';
+
+const JOHN = { username: 'john.doe', password: 'jwtpass' };
+
+/** Pages of the code flow, each as it stands just before its next request. */
+async function browserRequests(site) {
+  const auth = await site.addClient(BROWSER_CLIENT);
+  const atForm = async () => {
+    const agent = new UserAgent(site.url);
+    await authorize(agent, site.url, auth);
+    return agent;
+  };
+  const signedIn = async () => {
+    const agent = await atForm();
+    return { agent, code: (await agent.submit(JOHN)).leftTo.searchParams.get('code') };
+  };
+  const [{ agent: returning, code }, { agent: leaving }] = [await signedIn(), await signedIn()];
+  await leaving.open(`${site.url}/oauth/logout`);
+  return {
+    'a first authorization': () => authorize(new UserAgent(site.url), site.url, auth),
+    'the sign-in form': (await atForm()).filledIn(JOHN),
+    'a returning browser': () => authorize(returning, site.url, auth),
+    'a code': () => exchangeCode(site, code, { auth }),
+    'the logout page': () => returning.open(`${site.url}/oauth/logout`),
+    'a confirmed logout': leaving.filledIn({ logout: 'yes' }),
+  };
+}
+
+async function otherRequests(site) {
+  await site.cli('keys import-legacy --secret-stdin', { input: OLD_SECRET });
+  const johns = { user_name: JOHN.username, client_id: DEMO_CLIENT[0] };
+  const [oldAccess, old] = [await oldToken(johns), await oldRefresh(johns)];
+  const enrolled = await site.addUser();
+  const [otp] = recoveryCodesOn(await (await beginEnrolment(site, enrolled)).confirm());
+  const [tokens, doomed] = [await site.tokens(), await site.tokens()];
+  const bearer = tokens.access_token;
+  const byHeaders = { method: 'POST', headers: { 'x-auth-username': JOHN.username, 'x-auth-password': JOHN.password } };
+  const opaque = (await send(`${site.url}/api/v1/authenticate`, byHeaders)).body.token;
+  const newcomer = { username: 'newcomer', email: 'newcomer@example.org', password: PASSWORD };
+  return {
+    'the password grant': () => site.signIn(),
+    'a recovery code': () => site.signIn(...enrolled, { form: { otp } }),
+    'a refresh': () => site.refresh(tokens),
+    'an old refresh token': () => site.refresh(old),
+    'an old access token': () => site.oauth('check_token', { token: oldAccess }),
+    introspection: () => site.oauth('introspect', { token: bearer }),
+    revocation: () => site.oauth('revoke', { token: doomed.refresh_token }),
+    'a JSON login': () => send(`${site.url}/login`, { json: JOHN }),
+    'a Basic login': () => send(`${site.url}/api/token`, { auth: Object.values(JOHN) }),
+    'a login by headers': () => send(`${site.url}/api/v1/authenticate`, byHeaders),
+    registration: () => send(`${site.url}/api/user`, { json: newcomer }),
+    'the account page': () => send(`${site.url}/account`, { form: JOHN }),
+    'the own sessions': () => send(`${site.url}/account/sessions`, { bearer }),
+    'the admin API': () => site.admin('GET', '/users'),
+    'an opaque token at the API': () => site.api('/hello', { access_token: opaque }),
+    'Basic at the API': () => site.api('/hello', undefined, { auth: Object.values(JOHN) }),
+  };
+}
+
+describeOnPostgres('while the database is down', (database) => {
+  test('every way to get or use a token answers 503, and the same request works afterwards', async () => {
+    const site = await Site.running(testScope(), database);
+    const requests = Object.entries({ ...(await otherRequests(site)), ...(await browserRequests(site)) });
+    const answers = async () => {
+      const seen = {};
+      for (const [name, request] of requests) {
+        const { status, headers, leftTo } = await request();
+        const isDone = leftTo ? leftTo.searchParams.has('code') : status < 300;
+        seen[name] = isDone ? 'done' : `${leftTo ?? status}, retry after ${headers?.['retry-after']}`;
+      }
+      return seen;
+    };
+    const all = (answer) => Object.fromEntries(requests.map(([name]) => [name, answer]));
+
+    await database.postgres.crash();
+    expect(await answers()).toEqual(all('503, retry after 1'));
+    await database.postgres.start();
+    await expect.poll(async () => (await send(`${site.url}/ready`)).status).toBe(200);
+    expect(await answers()).toEqual(all('done'));
+  });
+});
