@@ -2,11 +2,13 @@ import { createServer } from 'node:http';
 import { json } from 'node:stream/consumers';
 import { decodeJwt } from 'jose';
 import { beforeAll, expect, test } from 'vitest';
+import { authorize, BROWSER_CLIENT, exchangeCode } from './support/code-flow.js';
 import { GROUPS, MANAGER, startDirectory, USERS } from './support/directory.js';
 import { atOnce, outcome, send, tally } from './support/http.js';
 import { startWithClock } from './support/in-process.js';
 import { PASSWORD, Site } from './support/site.js';
 import { describeWith, suiteScope, testScope } from './support/suites.js';
+import { UserAgent } from './support/user-agent.js';
 
 const ODD = 'Zoë *(a, b+c)';
 const ODD_PASSWORD = 'pä ss*(,+:) wörd';
@@ -139,6 +141,38 @@ describeWith(['slapd', 'openssl'], 'the sign-in chain', () => {
     await expect.poll(() => site.api('/hello', second).then(outcome)).toBe('401 invalid_token');
   });
 
+  test('a browser that is still signed in follows the directory too', async () => {
+    await ldap.addUser('leaver', PASSWORD);
+    await ldap.addGroup('auditors', ['leaver']);
+    const [auth, agent] = [await site.addClient(BROWSER_CLIENT), new UserAgent(site.url)];
+    const exchange = ({ leftTo }) => exchangeCode(site, leftTo.searchParams.get('code'), { auth });
+    const again = () => authorize(agent, site.url, auth);
+    await again();
+    const first = await exchange(await agent.submit({ username: 'leaver', password: PASSWORD }));
+    await ldap.removeGroup('auditors');
+    const second = await exchange(await again());
+    expect([first.body, second.body].map(authoritiesIn)).toEqual([['ROLE_AUDITORS'], ['ROLE_USER']]);
+    await ldap.removeUser('leaver');
+    expect(outcome(await exchange(await again()))).toBe(BAD);
+    expect((await again()).text).toContain('name="password"');
+  });
+
+  test.each([
+    ['pwdAccountLockedTime', '000001010000Z', 'User is disabled'],
+    ['userAccountControl', '514', 'User is disabled'],
+    ['nsAccountLock', 'TRUE', 'User is disabled'],
+    ['pwdAccountLockedTime', '20200101000000Z', undefined],
+    ['userAccountControl', '66048', undefined],
+    ['nsAccountLock', 'false', undefined],
+  ])('with %s set to %s in the directory, the refusal is %s', async (attribute, value, refusal) => {
+    const name = `${attribute} ${value}`;
+    await ldap.addUser(name, PASSWORD);
+    const tokens = await site.tokens(name, PASSWORD);
+    await ldap.setAttribute(name, attribute, value);
+    const answers = [await site.refresh(tokens), await site.signIn(name, PASSWORD), await site.signIn(name, 'wrong')];
+    expect(answers.map(({ body }) => body.error_description)).toEqual([refusal, refusal, 'Bad credentials']);
+  });
+
   test.each([
     ['a search under a manager', () => ({ url: ldap.url, userBase: USERS, ...MANAGER })],
     ['a password compare', () => ({ url: ldap.url, userDn: `uid={0},${USERS}`, passwordCompare: true, ...MANAGER })],
@@ -171,6 +205,7 @@ describeWith(['slapd', 'openssl'], 'the sign-in chain', () => {
 
   test.each([
     ['403', (response) => response.writeHead(403).end(), BAD],
+    ['423', (response) => response.writeHead(423).end(), BAD],
     ['500', (response) => response.writeHead(500).end(), DOWN],
     ['a redirect', (response) => response.writeHead(307, { location: '/elsewhere' }).end(), DOWN],
     ['a page', (response) => response.end('<html>Please sign in</html>'), DOWN],

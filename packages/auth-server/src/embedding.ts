@@ -20,7 +20,7 @@ export interface SignInSource {
   /** Stored with each of its users, so it must not change. */
   readonly name: string;
   signIn(username: string, password: string): Promise<SignInResult>;
-  /** Asked at each refresh. Without it, a user stays as they were at their last sign-in. */
+  /** Asked at each refresh and code exchange. Without it, a user stays as they were at their last sign-in. */
   lookUp?(username: string): Promise<SignInResult>;
 }
 

@@ -1,6 +1,7 @@
 import type { Parameters } from '@keyturn/service/http/body';
 import { invalid, Problem } from '@keyturn/service/problem';
 import type { Client } from '../clients/client.js';
+import { REFUSALS, type RefusalReason } from '../sign-in/sign-in.js';
 
 /** A request whose client has been authenticated. */
 export interface ClientRequest {
@@ -10,6 +11,10 @@ export interface ClientRequest {
 }
 
 export const invalidGrant = (message: string): Problem => new Problem(400, 'invalid_grant', message);
+
+/** For a user who signed in earlier, and whose source now refuses them. */
+export const noLongerAdmitted = (reason: RefusalReason): Problem =>
+  invalidGrant(reason === 'bad-credentials' ? 'The user no longer exists' : REFUSALS[reason]);
 
 export function required(parameters: Parameters, name: string): string {
   const value = parameters[name];

@@ -1,11 +1,12 @@
 import type { AuthorizationCode } from 'oidc-provider';
+import type { Chain } from '../../sign-in/chain.js';
 import { digestOf, type Store } from '../../storage/store.js';
 import type { Issuer, TokenResponse } from '../../tokens/issuer.js';
 import type { Minter } from '../../tokens/minter.js';
 import { IDENTITY_SCOPES } from '../../tokens/scopes.js';
 import { findSignedIn } from '../../users/queries.js';
 import type { User } from '../../users/user.js';
-import { type ClientRequest, invalidGrant } from '../request.js';
+import { type ClientRequest, invalidGrant, noLongerAdmitted } from '../request.js';
 
 /** Follows from the code, so that a replay knows which session to end. */
 export function sessionIdOfCode(code: string): string {
@@ -28,12 +29,22 @@ export function identityClaims(user: User, scopes: readonly string[]): object {
 
 /** RFC 6749 §4.1.4, for a code that oidc-provider has checked and spent. */
 export async function tokensForCode(
-  { store, issuer, minter }: { store: Store; issuer: Issuer; minter: Minter },
+  { store, chain, issuer, minter }: { store: Store; chain: Chain; issuer: Issuer; minter: Minter },
   { client }: ClientRequest,
   code: AuthorizationCode,
 ): Promise<TokenResponse> {
-  const user = await findSignedIn(store.db, code.accountId ?? '');
-  if (!user) throw invalidGrant('The user’s sign-in has ended');
+  const stored = await findSignedIn(store.db, code.accountId ?? '');
+  if (!stored) throw invalidGrant('The user’s sign-in has ended');
+  // A browser that is still signed in gets codes with no password, so this is where the source is asked again.
+  const checked = await chain.reload(stored);
+  if (checked.outcome === 'rejected') {
+    await store
+      .db('browserRecords')
+      .where({ uid: code.sessionUid ?? '' })
+      .delete();
+    throw noLongerAdmitted(checked.reason);
+  }
+  const { user } = checked;
   const scopes = [...code.scopes].filter((scope) => client.scopes.includes(scope) || IDENTITY_SCOPES.includes(scope));
   const { amr = [], nonce, authTime } = code;
   const id = sessionIdOfCode(code.jti);

@@ -1,7 +1,6 @@
 import type { Client } from '../../clients/client.js';
 import type { Memory } from '../../memory.js';
 import type { Chain } from '../../sign-in/chain.js';
-import { REFUSALS } from '../../sign-in/sign-in.js';
 import type { Activity } from '../../storage/activity.js';
 import type { Acting } from '../../storage/change.js';
 import type { Store } from '../../storage/store.js';
@@ -12,7 +11,7 @@ import { endSessions } from '../../tokens/revoke.js';
 import { IDENTITY_SCOPES, requestedScopes, scopesFor } from '../../tokens/scopes.js';
 import { type Session, type Sessions, whyEnded, words } from '../../tokens/sessions.js';
 import type { User } from '../../users/user.js';
-import { type ClientRequest, invalidGrant, required } from '../request.js';
+import { type ClientRequest, invalidGrant, noLongerAdmitted, required } from '../request.js';
 
 interface Parts {
   store: Store;
@@ -73,7 +72,7 @@ export async function refreshTokenGrant(
   const checked = await chain.reload(stored);
   if (checked.outcome === 'rejected') {
     await endSessions(acting, { id });
-    throw invalidGrant(checked.reason === 'bad-credentials' ? 'The user no longer exists' : REFUSALS[checked.reason]);
+    throw noLongerAdmitted(checked.reason);
   }
   const { user } = checked;
   if (user.sessionStamp !== session.userStamp) throw invalidGrant('The session has been revoked');

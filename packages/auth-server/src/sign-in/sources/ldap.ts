@@ -29,6 +29,16 @@ function valuesOf(entry: Entry, attribute: string): string[] {
   return name ? [entry[name] ?? []].flat().map(String) : [];
 }
 
+/**
+ * How an administrator's "disabled" is written by OpenLDAP, Active Directory and 389 Directory Server. A lock-out after
+ * wrong passwords is not among them, or any guesser could end the owner's sessions.
+ */
+const DISABLED_BY: Record<string, (value: string) => boolean> = {
+  pwdAccountLockedTime: (value) => value === '000001010000Z',
+  userAccountControl: (value) => (Number(value) & 2) !== 0,
+  nsAccountLock: (value) => value.toLowerCase() === 'true',
+};
+
 export class LdapSource implements SignInSource {
   readonly name: string;
   readonly #nameAttribute: string;
@@ -61,14 +71,14 @@ export class LdapSource implements SignInSource {
         if (!(await this.#proves(client, entry.dn, password))) return BAD_CREDENTIALS;
         await this.#bindManager(client);
       }
-      return this.#accepted(client, entry, username);
+      return this.#resultFor(client, entry, username);
     });
   }
 
   lookUp(username: string): Promise<SignInResult> {
     return this.#connected(async (client) => {
       const entry = await this.#find(client, username);
-      if (entry) return this.#accepted(client, entry, username);
+      if (entry) return this.#resultFor(client, entry, username);
       // A directory that hides its entries says "no such object" too. That must not log everyone out.
       await this.#requireReadable(client);
       return UNKNOWN;
@@ -145,7 +155,7 @@ export class LdapSource implements SignInSource {
 
   async #find(client: Client, username: string): Promise<Entry | undefined> {
     const { userDn, userBase = '', userFilter } = this.settings;
-    const attributes = [this.#nameAttribute, 'mail'];
+    const attributes = [this.#nameAttribute, 'mail', ...Object.keys(DISABLED_BY)];
     const entries = userDn
       ? await this.#search(client, filled(userDn, inDn(username)), { scope: 'base', attributes })
       : (await client.search(userBase, { filter: filled(userFilter, inFilter(username)), attributes })).searchEntries;
@@ -160,7 +170,9 @@ export class LdapSource implements SignInSource {
     }
   }
 
-  async #accepted(client: Client, entry: Entry, given: string): Promise<SignInResult> {
+  async #resultFor(client: Client, entry: Entry, given: string): Promise<SignInResult> {
+    if (Object.entries(DISABLED_BY).some(([attribute, holds]) => valuesOf(entry, attribute).some(holds)))
+      return { outcome: 'rejected', reason: 'disabled' };
     const { groupBase, groupFilter, groupAttribute, rolePrefix, defaultAuthorities } = this.settings;
     const username = this.#ownName(entry, given) ?? given;
     const filter = filled(groupFilter, inFilter(entry.dn), inFilter(username));
