@@ -8,6 +8,7 @@ import { beforeAll, describe, expect, test } from 'vitest';
 import { query, startMariaDb } from './support/databases.js';
 import { atOnce, outcome, send, tally } from './support/http.js';
 import { DAY, startWithClock } from './support/in-process.js';
+import { SECRET, STRONG, WEAK } from './support/old-hashes.js';
 import { OLD_KEY, OLD_SECRET, oldRefresh, oldToken } from './support/old-tokens.js';
 import { ROOT, run, until } from './support/processes.js';
 import { KEYTURN, PASSWORD, Site } from './support/site.js';
@@ -204,6 +205,32 @@ describe('the import', () => {
       ['late', 'password'],
     ])
       expect(outcome(await site.signIn(...user, { auth: APP }))).toBe('200');
+  });
+
+  test('every hash format works for a user and for a client, and is argon2id after the first success', async () => {
+    const site = await Site.create(testScope());
+    const rows = [...STRONG, ...WEAK.filter(([, bare]) => !bare).map(([text]) => text)].map((hash, index) => [
+      `n${index}`,
+      hash,
+    ]);
+    const tables = {
+      users: [['username', 'password'], ...rows],
+      oauth_client_details: [
+        ['client_id', 'client_secret', 'resource_ids', 'scope', 'authorized_grant_types'],
+        ...rows.map((row) => [...row, 'api', 'read', 'password']),
+      ],
+    };
+    await site.cli(['import', 'spring', ...filesIn(site, tables)]);
+    const { store } = await startWithClock(site, { demo: false });
+    const signIns = () =>
+      atOnce(rows.length, (index) => site.signIn(`n${index}`, SECRET, { auth: [`n${index}`, SECRET] }));
+    expect(tally(await signIns())).toEqual({ 200: rows.length });
+    const stored = [
+      ...(await store.db('users').pluck('passwordHash')),
+      ...(await store.db('clients').whereNotNull('secretHash').pluck('secretHash')),
+    ];
+    expect(stored).toEqual(Array(2 * rows.length).fill(expect.stringMatching(/^\$argon2id\$v=19\$m=19456,/)));
+    expect(tally(await signIns())).toEqual({ 200: rows.length });
   });
 
   test('killed half way, it shows nothing, and the next run completes while people sign in', async () => {

@@ -1,10 +1,10 @@
-import { createHash, pbkdf2Sync, scryptSync } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { verify as fasterVerify } from '@node-rs/argon2';
 import argon2 from 'argon2';
 import bcrypt from 'bcrypt';
 import { expect, test } from 'vitest';
+import { bcrypted, phc, SECRET, STRONG, scrypted, WEAK } from '../../../e2e/support/old-hashes.js';
 import { describeWith, SPRING_DATA } from '../../../e2e/support/suites.js';
 import { hashArgon2 } from '../dist/passwords/argon2.js';
 import { parseForeignHash } from '../dist/passwords/formats.js';
@@ -12,15 +12,6 @@ import { Passwords } from '../dist/passwords/passwords.js';
 import { HashQueue } from '../dist/passwords/queue.js';
 
 const passwords = new Passwords(new HashQueue(2, 100));
-const SECRET = 'pässword ﬁ';
-const [salt8, salt16] = [Buffer.from('8 bytes!'), Buffer.from('sixteen bytes ok')];
-const digest = (name, ...parts) => parts.reduce((hash, part) => hash.update(part), createHash(name)).digest();
-const hex = (...parts) => Buffer.concat(parts).toString('hex');
-const bcrypted = bcrypt.hashSync(SECRET, 4).slice(3);
-const phc = await argon2.hash(SECRET, { memoryCost: 4096, timeCost: 3, parallelism: 1 });
-const scrypted = `$a0801$${salt16.toString('base64')}$${scryptSync(SECRET, salt16, 32, { N: 1024, r: 8, p: 1 }).toString('base64')}`;
-const ssha = `{SSHA}${Buffer.concat([digest('sha1', SECRET, salt8), salt8]).toString('base64')}`;
-const sha = `{SHA}${digest('sha1', SECRET).toString('base64')}`;
 
 async function expectSignsIn(text, password, bare) {
   const stored = await passwords.adopt(parseForeignHash(text, bare));
@@ -31,31 +22,9 @@ async function expectSignsIn(text, password, bare) {
   return stored;
 }
 
-test.each([
-  `{bcrypt}$2a${bcrypted}`,
-  ...['a', 'b', 'y'].map((version) => `$2${version}${bcrypted}`),
-  ...['{argon2}', '{argon2@SpringSecurity_v5_8}', ''].map((id) => id + phc),
-  `{pbkdf2}${hex(salt8, pbkdf2Sync(SECRET, salt8, 185_000, 32, 'sha1'))}`,
-  `{pbkdf2@SpringSecurity_v5_8}${hex(salt16, pbkdf2Sync(SECRET, salt16, 310_000, 32, 'sha256'))}`,
-  `{scrypt}${scrypted}`,
-  `{scrypt@SpringSecurity_v5_8}${scrypted}`,
-])('a strong hash signs in: %s', (text) => expectSignsIn(text, SECRET));
+test.each(STRONG)('a strong hash signs in: %s', (text) => expectSignsIn(text, SECRET));
 
-test.each([
-  [
-    `{sha256}${hex(
-      salt8,
-      Array.from({ length: 1023 }).reduce((last) => digest('sha256', last), digest('sha256', salt8, SECRET)),
-    )}`,
-  ],
-  ...Object.entries({ 'SHA-256': 'sha256', 'SHA-1': 'sha1', MD5: 'md5' }).flatMap(([id, name]) => [
-    [`{${id}}${hex(digest(name, SECRET))}`],
-    [`{${id}}{c2FsdA==}${hex(digest(name, SECRET, '{c2FsdA==}'))}`],
-    [hex(digest(name, SECRET)).toUpperCase(), name],
-  ]),
-  ...[`{ldap}${ssha}`, `{ldap}${sha}`, ssha, sha, `{noop}${SECRET}`].map((text) => [text]),
-  [SECRET, 'plain'],
-])('a weak one signs in, and is stored only inside argon2id: %s', async (text, bare) => {
+test.each(WEAK)('a weak one signs in, and is stored only inside argon2id: %s', async (text, bare) => {
   const stored = await expectSignsIn(text, SECRET, bare);
   expect(stored).toMatch(/^(\{wrapped:[\w-]+:[\w-]*\})?\$argon2id\$/);
   expect(stored).not.toContain(text.slice(-8));
