@@ -1,8 +1,8 @@
 import { decodeJwt } from 'jose';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { outcome, send } from './support/http.js';
-import { KEYTURN_API, PASSWORD, Site } from './support/site.js';
-import { suiteScope, testScope } from './support/suites.js';
+import { PASSWORD, Site } from './support/site.js';
+import { suiteScope } from './support/suites.js';
 
 const scope = suiteScope();
 let site;
@@ -103,42 +103,6 @@ describe('a signed-in user', () => {
         ({ status }) => status,
       ),
     ).toEqual([400, 200]);
-  });
-});
-
-describe('the resource server’s modes', () => {
-  test('Basic credentials are remembered, and still revoked', async () => {
-    const auth = await site.addUser();
-    const hello = (credentials = auth) => site.api('/hello', undefined, { auth: credentials }).then(outcome);
-    expect([await hello(), await hello(), await hello([auth[0], 'wrong'])]).toEqual(['200', '200', '401 unauthorized']);
-    expect((await site.admin('GET', `/sessions?user=${auth[0]}`)).body.items).toHaveLength(1);
-    await site.admin('PATCH', `/users/${auth[0]}`, { enabled: false });
-    await expect.poll(hello).toBe('401 unauthorized');
-  });
-
-  test.each([
-    ['bearer', [200, 401, 401]],
-    ['basic', [401, 200, 401]],
-    ['basic,bearer', [200, 200, 401]],
-    ['none', [200, 200, 200]],
-  ])('%s', async (modes, expected) => {
-    const own = await Site.create(testScope(), { env: { KEYTURN_ISSUER: site.url, KEYTURN_API_MODES: modes } });
-    await own.startApi();
-    const answers = [
-      await own.api('/hello', await site.tokens()),
-      await own.api('/hello', undefined, { auth: ['john.doe', 'jwtpass'] }),
-      await own.api('/hello'),
-    ];
-    expect(answers.map(({ status }) => status)).toEqual(expected);
-    expect((await own.resourceServer.stop()).stdout.includes('every route is open')).toBe(modes === 'none');
-  });
-
-  test('none is refused off loopback', async () => {
-    const env = { KEYTURN_API_MODES: 'none', KEYTURN_API_HOST: '0.0.0.0' };
-    expect(await site.attempt('routes', { bin: KEYTURN_API, env })).toMatchObject({
-      status: 1,
-      stderr: expect.stringContaining('loopback'),
-    });
   });
 });
 

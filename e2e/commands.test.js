@@ -172,3 +172,26 @@ test('an embedding program adds claims and a source, and cannot overwrite a rese
   expect(decodeJwt((await site.clientToken()).body.access_token)).not.toHaveProperty('user_name');
   expect(decodeJwt((await site.tokens('guest', 'any')).access_token).authorities).toEqual(['GUEST']);
 });
+
+test('an embedding program’s source is asked at each refresh, and its outage logs nobody out', async () => {
+  const site = await Site.create(testScope());
+  const accepted = (...authorities) => ({ outcome: 'accepted', identity: { authorities } });
+  const source = {
+    name: 'own',
+    signIn: async () => accepted('GUEST'),
+    lookUp: () => Promise.reject(new Error('down')),
+  };
+  const server = await startServer({
+    env: { ...site.env, KEYTURN_LOG_LEVEL: 'silent' },
+    demo: true,
+    sources: [source],
+  });
+  site.scope.defer(server.close);
+  const first = await site.tokens('guest', 'any');
+  expect(outcome(await site.refresh(first))).toBe('503 temporarily_unavailable');
+  source.lookUp = async () => accepted('HOST');
+  const { body: second } = await site.refresh(first);
+  expect(decodeJwt(second.access_token).authorities).toEqual(['HOST']);
+  source.lookUp = async () => ({ outcome: 'rejected', reason: 'locked' });
+  expect((await site.refresh(second)).body.error_description).toBe('User account is locked');
+});
