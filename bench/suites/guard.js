@@ -71,11 +71,17 @@ export async function guard(scope, size) {
 
 export async function newTokens(scope, size) {
   const keyturn = await startKeyturn(scope);
-  // Twice as many tokens as the cache holds, in a cycle, so that none is ever found there.
-  const requests = await requestsWithTokens(keyturn, 2 * size.cacheSize);
+  // The cache starts full, as on a server that has run for a while. Then come twice as many other tokens as it holds,
+  // in a cycle, so that it has forgotten each before its next turn.
+  const requests = await requestsWithTokens(keyturn, 3 * size.cacheSize);
+  const earlier = requests.splice(0, size.cacheSize);
   const contenders = [
     await route(scope, keyturn, requests, '@keyturn/guard', { kind: 'guard', cacheSize: size.cacheSize }),
     await route(scope, keyturn, requests, 'jose alone', { kind: 'jose' }, 0.95),
   ];
+  for (const contender of contenders) {
+    let next = 0;
+    while (next < earlier.length) await drive({ ...contender, request: () => earlier[next++ % earlier.length] }, 0.2);
+  }
   await compare('The same route, every token new', contenders, size);
 }

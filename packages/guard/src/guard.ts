@@ -1,5 +1,4 @@
 import { decodeJwt } from 'jose';
-import { LRUCache } from 'lru-cache';
 import { type Authenticator, authorize } from './authorize.js';
 import { type GuardRequest, tokenIn } from './credentials.js';
 import { invalidToken, unavailable } from './errors.js';
@@ -7,12 +6,13 @@ import { Issuer, type IssuerStatus } from './issuer/issuer.js';
 import { checkedOptions, type GuardOptions, type Shared } from './options.js';
 import type { Principal } from './principal.js';
 import type { Rule } from './rules.js';
+import { keepTickShape } from './tick-shape.js';
 import { jwtVerifier, refusal } from './verify/jwt.js';
 import { opaqueVerifier } from './verify/opaque.js';
+import { TokenCache } from './verify/token-cache.js';
 import type { Verified } from './verify/verified.js';
 
 const MAX_TOKEN_LENGTH = 8192;
-const CACHE_KEY_LENGTH = 32;
 
 export interface Guard extends Authenticator {
   /** The principal of a token. Rejects with a `GuardError`. */
@@ -58,10 +58,11 @@ function verifierFor(issuers: Issuer[], shared: Shared): (token: string) => Prom
  */
 export function createGuard(options: GuardOptions): Guard {
   const checked = checkedOptions(options);
+  keepTickShape();
   const { shared } = checked;
   const issuers = checked.issuers.map((issuer) => new Issuer(issuer, shared));
   const verify = verifierFor(issuers, shared);
-  const cache = new LRUCache<string, Verified>({ max: shared.cacheSize });
+  const cache = new TokenCache(shared.cacheSize);
 
   function admit(entry: Verified, nowMs: number): Principal {
     const { revocations } = entry.loaded;
@@ -74,14 +75,11 @@ export function createGuard(options: GuardOptions): Guard {
   }
 
   function principalOf(token: string): Principal | Promise<Principal> {
-    // Hashing a whole token would cost more than all the rest. Its end finds the entry, and all of it must match.
-    const end = token.slice(-CACHE_KEY_LENGTH);
-    const entry = cache.get(end);
+    const entry = cache.find(token);
     const nowMs = shared.now();
-    if (entry?.token === token && nowMs < entry.untilMs && entry.keyEpoch === entry.loaded.keys.epoch)
-      return admit(entry, nowMs);
+    if (entry && nowMs < entry.untilMs && entry.keyEpoch === entry.loaded.keys.epoch) return admit(entry, nowMs);
     return verify(token).then((fresh) => {
-      cache.set(end, fresh);
+      cache.offer(fresh);
       return admit(fresh, shared.now());
     });
   }
