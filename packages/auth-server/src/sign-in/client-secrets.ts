@@ -8,10 +8,13 @@ import { change } from '../storage/change.js';
 import type { Store } from '../storage/store.js';
 import type { Limits } from './limits.js';
 
+/** Imported clients may share one hash, and each needs its own upgrade. */
+const keyOf = (id: string, secretHash: string): string => `${id} ${secretHash}`;
+
 /** Checks client secrets. A right one costs a slow hash once for each server, and after that one salted digest. */
 export class ClientSecrets {
   readonly #salt = randomBytes(16).toString('hex');
-  /** By client and stored hash, as imported clients may share one: the digest of the secret that matched it. */
+  /** By client and stored hash: the digest of the secret that matched it. */
   readonly #matched = new LRUCache<string, Buffer>({ max: 10_000 });
   readonly #checking = new Map<string, Promise<boolean>>();
   /** Clients and addresses whose last attempt here was right. They skip the throttle until one is wrong. */
@@ -51,13 +54,13 @@ export class ClientSecrets {
   }
 
   #isRemembered(client: Client | undefined, secret: string): boolean {
-    const digest = client?.secretHash ? this.#matched.get(`${client.id} ${client.secretHash}`) : undefined;
+    const digest = client?.secretHash ? this.#matched.get(keyOf(client.id, client.secretHash)) : undefined;
     return digest !== undefined && timingSafeEqual(digest, this.#digest(secret));
   }
 
   async #matches(client: Client | undefined, secret: string): Promise<boolean> {
     if (!client?.secretHash) return false;
-    const key = `${client.id} ${client.secretHash} ${this.#digest(secret).toString('hex')}`;
+    const key = `${keyOf(client.id, client.secretHash)} ${this.#digest(secret).toString('hex')}`;
     const checking =
       this.#checking.get(key) ??
       this.#check(client.id, client.secretHash, secret).finally(() => this.#checking.delete(key));
@@ -70,13 +73,13 @@ export class ClientSecrets {
     if (!(await passwords.verify(secretHash, secret))) return false;
     if (isImportedHash(secretHash)) {
       const upgraded = await passwords.hash(secret);
-      this.#matched.set(`${id} ${upgraded}`, this.#digest(secret));
+      this.#matched.set(keyOf(id, upgraded), this.#digest(secret));
       await change({ ...store, actor: 'server' }, async ({ db, touch }) => {
         if (await db('clients').where({ id, secretHash }).update({ secretHash: upgraded })) await touch('clients');
       });
     }
     // Last, so that an upgrade that failed is tried again.
-    this.#matched.set(`${id} ${secretHash}`, this.#digest(secret));
+    this.#matched.set(keyOf(id, secretHash), this.#digest(secret));
     return true;
   }
 }
