@@ -92,6 +92,18 @@ describeOnEachDatabase('the authorization code flow', (database) => {
     ).toEqual(Array(2).fill('401 invalid_token'));
   });
 
+  test.each([
+    ['its user is disabled', ([name]) => site.admin('PATCH', `/users/${name}`, { enabled: false })],
+    ['its session is revoked', (_user, { refresh_token }) => site.oauth('revoke', { token: refresh_token }, { auth })],
+  ])('userinfo refuses a token once %s', async (_name, act) => {
+    const user = await site.addUser();
+    const { body: tokens } = await exchange((await signedIn({ user, scope: 'openid read' })).code);
+    const userinfo = () => site.oauth('userinfo', {}, { auth: undefined, bearer: tokens.access_token }).then(outcome);
+    expect(await userinfo()).toBe('200');
+    await act(user, tokens);
+    await expect.poll(userinfo).toBe('401 invalid_token');
+  });
+
   test('a code is used once even under a race, and its replay ends the session', async () => {
     const { code } = await signedIn();
     const answers = await atOnce(10, (index) => exchange(code, {}, { url: servers[index % 2] }));

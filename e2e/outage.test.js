@@ -14,7 +14,7 @@ async function browserRequests(site) {
   const auth = await site.addClient(BROWSER_CLIENT);
   const atForm = async () => {
     const agent = new UserAgent(site.url);
-    await authorize(agent, site.url, auth);
+    await authorize(agent, site.url, auth, { scope: 'openid read' });
     return agent;
   };
   const signedIn = async () => {
@@ -22,12 +22,14 @@ async function browserRequests(site) {
     return { agent, code: (await agent.submit(JOHN)).leftTo.searchParams.get('code') };
   };
   const [{ agent: returning, code }, { agent: leaving }] = [await signedIn(), await signedIn()];
+  const { access_token: bearer } = (await exchangeCode(site, (await signedIn()).code, { auth })).body;
   await leaving.open(`${site.url}/oauth/logout`);
   return {
     'a first authorization': () => authorize(new UserAgent(site.url), site.url, auth),
     'the sign-in form': (await atForm()).filledIn(JOHN),
     'a returning browser': () => authorize(returning, site.url, auth),
     'a code': () => exchangeCode(site, code, { auth }),
+    userinfo: () => send(`${site.url}/oauth/userinfo`, { bearer }),
     'the logout page': () => returning.open(`${site.url}/oauth/logout`),
     'a confirmed logout': leaving.filledIn({ logout: 'yes' }),
   };
