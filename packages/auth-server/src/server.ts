@@ -1,5 +1,6 @@
 import { listen } from '@keyturn/service/http/listen';
-import { createLogger, type Logger } from '@keyturn/service/logger';
+import type { Logger } from '@keyturn/service/logger';
+import { createLogger } from '@keyturn/service/logger';
 import { isLoopback } from '@keyturn/service/settings/fields';
 import { startBackground } from './background.js';
 import { alignConsoleClient } from './clients/built-in.js';

@@ -1,4 +1,5 @@
-import { Problem, unavailable } from '@keyturn/service/problem';
+import { HttpError } from '@keyturn/service/http/errors';
+import { unavailable } from '@keyturn/service/problem';
 import { z } from 'zod';
 import { PREFIX, type Settings } from './settings.js';
 
@@ -54,7 +55,7 @@ export class AuthClient {
     const { status, headers } = answer.response;
     if (access_token || ['invalid_grant', 'mfa_required', 'invalid_request'].includes(error)) return access_token;
     if (status === 429)
-      throw new Problem(429, error, 'Too many attempts; try again later', {
+      throw new HttpError(429, error, 'Too many attempts; try again later', {
         'Retry-After': headers.get('retry-after') ?? '1',
       });
     throw unavailable(`The authorization server answered ${status} ${error}`);

@@ -3,11 +3,12 @@ import type { Guard } from '@keyturn/guard';
 import { protect } from '@keyturn/guard/koa';
 import type { Database } from '@keyturn/service/database/open';
 import { edge } from '@keyturn/service/http/edge';
+import type { HttpError } from '@keyturn/service/http/errors';
 import { type Listener, listen } from '@keyturn/service/http/listen';
 import { routerFor } from '@keyturn/service/http/routes';
 import { createLogger, type Logger } from '@keyturn/service/logger';
 import { gauge, httpMetrics } from '@keyturn/service/metrics';
-import { type Problem, unavailable } from '@keyturn/service/problem';
+import { unavailable } from '@keyturn/service/problem';
 import Koa from 'koa';
 import { Registry } from 'prom-client';
 import { AuthClient } from './auth-client.js';
@@ -55,7 +56,7 @@ function createApp(settings: Settings, logger: Logger, { guard, db, longConnecti
   });
 
   const pointToMetadata = metadataPointer(settings);
-  const answer = (ctx: Koa.Context, { code, message, status }: Problem): void => {
+  const answer = (ctx: Koa.Context, { code, message, status }: HttpError): void => {
     if (status === 401) pointToMetadata(ctx);
     if (code === 'unauthorized' && settings.modes.includes('basic')) {
       const basic = `Basic realm="${authenticator.realm.replace(/[^\w .:/-]/g, '')}", charset="UTF-8"`;

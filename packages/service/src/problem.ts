@@ -1,27 +1,43 @@
-/** An expected failure. The message is safe to show: HTTP answers with it and commands print it. */
+const STATUS_OF_KIND = {
+  invalid: 400,
+  unauthenticated: 401,
+  'not-found': 404,
+  conflict: 409,
+  throttled: 429,
+  unavailable: 503,
+};
+
+/** An expected failure. The message is safe to show: the HTTP edge answers with it and commands print it. */
 export class Problem extends Error {
   override readonly name = 'Problem';
+  readonly retryAfterSeconds: number | undefined;
 
   constructor(
-    readonly status: number,
+    readonly kind: keyof typeof STATUS_OF_KIND,
+    /** For programs, such as OAuth's `invalid_grant`. */
     readonly code: string,
     message: string,
-    readonly headers: Record<string, string> = {},
-    cause?: unknown,
+    { cause, retryAfterSeconds }: { cause?: unknown; retryAfterSeconds?: number } = {},
   ) {
-    // Where it was thrown is of no use, and finding that out would be much of the cost of refusing a flood.
-    const { stackTraceLimit } = Error;
-    Error.stackTraceLimit = 0;
     super(message, { cause });
-    Error.stackTraceLimit = stackTraceLimit;
+    this.retryAfterSeconds = retryAfterSeconds;
+  }
+
+  /** What the HTTP edge answers with. Code that throws a problem names only its kind. */
+  get status(): number {
+    return STATUS_OF_KIND[this.kind];
   }
 }
 
-export const invalid = (message: string): Problem => new Problem(400, 'invalid_request', message);
-export const notFound = (message: string): Problem => new Problem(404, 'not_found', message);
-export const conflict = (message: string): Problem => new Problem(409, 'conflict', message);
+export const invalid = (message: string): Problem => new Problem('invalid', 'invalid_request', message);
+export const notFound = (message: string): Problem => new Problem('not-found', 'not_found', message);
+export const conflict = (message: string): Problem => new Problem('conflict', 'conflict', message);
 export const unavailable = (message: string, cause?: unknown): Problem =>
-  new Problem(503, 'temporarily_unavailable', message, { 'Retry-After': '1' }, cause);
+  new Problem('unavailable', 'temporarily_unavailable', message, { cause, retryAfterSeconds: 1 });
+export const throttled = (message: string, retryAfterSeconds: number): Problem =>
+  new Problem('throttled', 'temporarily_unavailable', message, { retryAfterSeconds });
+
+export const isThrottled = (error: unknown): error is Problem => error instanceof Problem && error.kind === 'throttled';
 
 export function messageOf(error: unknown): string {
   if (error instanceof AggregateError && error.errors.length > 0) return messageOf(error.errors[0]);

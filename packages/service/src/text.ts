@@ -19,32 +19,23 @@ export function isCleanText(text: string): boolean {
   return !/[\0\p{Cs}]/u.test(text);
 }
 
-function utf16Order(bytes: Buffer): 'utf-16le' | 'utf-16be' | undefined {
-  if ((bytes[0] === 0xff && bytes[1] === 0xfe) || (bytes[0] && bytes[1] === 0)) return 'utf-16le';
-  if ((bytes[0] === 0xfe && bytes[1] === 0xff) || (bytes[0] === 0 && bytes[1])) return 'utf-16be';
-  return undefined;
+/** Two files joined, one UTF-8 and one not: whichever way it is read, some of its names come out wrong. */
+function refuseMixedEncodings(bytes: Buffer, file: string): void {
+  const lines = bytes.toString('latin1').split('\n');
+  const isLineUtf8 = (line: string): boolean => isUtf8(Buffer.from(line, 'latin1'));
+  if (!lines.some((line) => /[\x80-\xff]/.test(line) && isLineUtf8(line))) return;
+  throw invalid(
+    `${file}:${lines.findIndex((line) => !isLineUtf8(line)) + 1}: this line is not UTF-8, while other lines are`,
+  );
 }
 
 /** A file as editors and spreadsheets save it: UTF-8 or UTF-16, with or without a BOM, or Windows-1252. */
 export async function decodeFile(bytes: Buffer, file: string): Promise<string> {
-  const encoding = utf16Order(bytes) ?? (isUtf8(bytes) ? 'utf-8' : undefined);
-  let text: string;
-  if (encoding) {
-    try {
-      text = new TextDecoder(encoding, { fatal: true }).decode(bytes);
-    } catch {
-      throw invalid(`${file}: starts as ${encoding} but is broken or cut off`);
-    }
-  } else {
-    const lines = bytes.toString('latin1').split('\n');
-    const isLineUtf8 = (line: string): boolean => isUtf8(Buffer.from(line, 'latin1'));
-    if (lines.some((line) => /[\x80-\xff]/.test(line) && isLineUtf8(line))) {
-      const line = lines.findIndex((text) => !isLineUtf8(text)) + 1;
-      throw invalid(`${file}:${line}: this line is not UTF-8, while other lines are`);
-    }
-    // Node's own decoder reads Windows-1252 as Latin-1 in some releases.
-    text = (await import('iconv-lite')).default.decode(bytes, 'windows-1252');
-  }
-  if (text.includes('\0')) throw invalid(`${file}: has NUL bytes, so it is not a text file in a known encoding`);
+  // No statistical detector: its wrong guess would change a name or a password in silence.
+  const encoding = bytes.subarray(0, 256).includes(0) ? 'utf-16' : isUtf8(bytes) ? 'utf-8' : 'windows-1252';
+  if (encoding === 'windows-1252') refuseMixedEncodings(bytes, file);
+  const text = (await import('iconv-lite')).default.decode(bytes, encoding);
+  if (!isCleanText(text) || (encoding === 'utf-16' && bytes.length % 2 === 1))
+    throw invalid(`${file}: has NUL bytes or is cut off, so it is not a text file in a known encoding`);
   return text;
 }

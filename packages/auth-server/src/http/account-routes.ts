@@ -1,7 +1,7 @@
 import { user as userOnly } from '@keyturn/guard';
 import { principal } from '@keyturn/guard/koa';
+import { HttpError } from '@keyturn/service/http/errors';
 import { pathParameter, type Route, route } from '@keyturn/service/http/routes';
-import { Problem } from '@keyturn/service/problem';
 import { z } from 'zod';
 import { REFUSALS } from '../sign-in/sign-in.js';
 import { revokeSession } from '../tokens/revoke.js';
@@ -26,7 +26,7 @@ export function accountRoutes(web: Web): Route[] {
           via: 'password-change',
         });
         if (result.outcome === 'rejected')
-          throw new Problem(
+          throw new HttpError(
             400,
             result.reason === 'code-needed' ? 'mfa_required' : 'invalid_grant',
             REFUSALS[result.reason],

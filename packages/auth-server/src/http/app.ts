@@ -2,10 +2,10 @@ import { protect } from '@keyturn/guard/koa';
 import { addressReader } from '@keyturn/service/http/address';
 import { documentationRoutes } from '@keyturn/service/http/api-docs';
 import { edge } from '@keyturn/service/http/edge';
+import type { HttpError } from '@keyturn/service/http/errors';
 import { routerFor } from '@keyturn/service/http/routes';
 import { statusRoutes } from '@keyturn/service/http/status-routes';
 import type { Logger } from '@keyturn/service/logger';
-import type { Problem } from '@keyturn/service/problem';
 import type Koa from 'koa';
 import { basePath, PATHS } from '../oauth/discovery.js';
 import { createProvider } from '../oauth/provider.js';
@@ -48,7 +48,7 @@ export function createApp(parts: Parts, logger: Logger, metrics: Metrics, metric
   };
   const router = routerFor([...routes, ...documentationRoutes(routes, description, settings.issuer)]);
 
-  const answer = (ctx: Koa.Context, { code, message }: Problem): void => {
+  const answer = (ctx: Koa.Context, { code, message }: HttpError): void => {
     if (ctx.state.isPage) pages.error(ctx, message);
     else ctx.body = { error: code, error_description: message };
   };

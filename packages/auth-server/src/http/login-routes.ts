@@ -1,9 +1,9 @@
 import { permitAll, user as userOnly } from '@keyturn/guard';
 import { principal } from '@keyturn/guard/koa';
 import { basicCredentials, headerText } from '@keyturn/service/http/basic';
-import { toProblem } from '@keyturn/service/http/edge';
+import { HttpError, toHttpError } from '@keyturn/service/http/errors';
 import { type Route, route } from '@keyturn/service/http/routes';
-import { Problem, unavailable } from '@keyturn/service/problem';
+import { unavailable } from '@keyturn/service/problem';
 import type Koa from 'koa';
 import { z } from 'zod';
 import type { Client } from '../clients/client.js';
@@ -31,9 +31,9 @@ const profileOf = (user: User): object => ({
   authorities: authoritiesOf(user),
 });
 
-function refusedLogin(reason: RefusalReason, scheme = 'Bearer'): Problem {
+function refusedLogin(reason: RefusalReason, scheme = 'Bearer'): HttpError {
   const code = reason === 'code-needed' ? 'mfa_required' : 'unauthorized';
-  return new Problem(401, code, DESCRIPTIONS[reason], { 'WWW-Authenticate': `${scheme} realm="${REALM}"` });
+  return new HttpError(401, code, DESCRIPTIONS[reason], { 'WWW-Authenticate': `${scheme} realm="${REALM}"` });
 }
 
 /** Plain logins for clients that speak no OAuth. Each is there only if the settings bind it to a client. */
@@ -68,7 +68,7 @@ export function loginRoutes(web: Web): Route[] {
       metrics.grant(client.id, 'login', 'granted');
       return access_token;
     } catch (error) {
-      metrics.grant(client.id, 'login', toProblem(error).code);
+      metrics.grant(client.id, 'login', toHttpError(error).code);
       throw error;
     }
   }

@@ -1,6 +1,6 @@
 import { permitAll, scope, user } from '@keyturn/guard';
 import { allOf, principal } from '@keyturn/guard/koa';
-import { toProblem } from '@keyturn/service/http/edge';
+import { toHttpError } from '@keyturn/service/http/errors';
 import { type Route, route } from '@keyturn/service/http/routes';
 import { invalid } from '@keyturn/service/problem';
 import type Koa from 'koa';
@@ -65,7 +65,7 @@ export function oauthRoutes(web: Web, provider: Provider): Route[] {
           ctx.set('Pragma', 'no-cache');
           return await exchange(ctx, await clientRequest(ctx), next);
         } catch (error) {
-          const { status, code } = toProblem(error);
+          const { status, code } = toHttpError(error);
           result = status === 429 ? 'throttled' : code;
           throw error;
         } finally {

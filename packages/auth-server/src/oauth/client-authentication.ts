@@ -1,19 +1,20 @@
+import type { Parameters } from '@keyturn/service/form';
 import { basicCredentials } from '@keyturn/service/http/basic';
-import { formDecode, type Parameters } from '@keyturn/service/http/body';
-import { invalid, Problem } from '@keyturn/service/problem';
+import { HttpError } from '@keyturn/service/http/errors';
+import { invalid } from '@keyturn/service/problem';
 import type { Client } from '../clients/client.js';
 import type { Memory } from '../memory.js';
 import { MAX_PASSWORD_LENGTH } from '../passwords/policy.js';
 import type { ClientSecrets } from '../sign-in/client-secrets.js';
 
-export function invalidClient(message = 'Bad client credentials'): Problem {
-  return new Problem(401, 'invalid_client', message, { 'WWW-Authenticate': 'Basic realm="keyturn"' });
+export function invalidClient(message = 'Bad client credentials'): HttpError {
+  return new HttpError(401, 'invalid_client', message, { 'WWW-Authenticate': 'Basic realm="keyturn"' });
 }
 
 /** RFC 6749 §2.3.1 form-encodes Basic credentials; curl and Spring send them raw. */
 function spellings(text: string): string[] {
   try {
-    const decoded = formDecode(text);
+    const decoded = decodeURIComponent(text.replaceAll('+', ' '));
     return decoded === text ? [text] : [text, decoded];
   } catch {
     return [text];

@@ -1,4 +1,4 @@
-import type { Parameters } from '@keyturn/service/http/body';
+import type { Parameters } from '@keyturn/service/form';
 import { invalid, Problem } from '@keyturn/service/problem';
 import type { Client } from '../clients/client.js';
 import { REFUSALS, type RefusalReason } from '../sign-in/sign-in.js';
@@ -10,7 +10,7 @@ export interface ClientRequest {
   address: string;
 }
 
-export const invalidGrant = (message: string): Problem => new Problem(400, 'invalid_grant', message);
+export const invalidGrant = (message: string): Problem => new Problem('invalid', 'invalid_grant', message);
 
 /** For a user who signed in earlier, and whose source now refuses them. */
 export const noLongerAdmitted = (reason: RefusalReason): Problem =>

@@ -1,4 +1,4 @@
-import { Problem } from '@keyturn/service/problem';
+import { HttpError } from '@keyturn/service/http/errors';
 import type Koa from 'koa';
 import type { KoaContextWithOIDC, default as OidcProvider } from 'oidc-provider';
 import type { Client } from '../clients/client.js';
@@ -30,7 +30,7 @@ interface Exchange {
 
 function asProblem(error: unknown): unknown {
   if (!(error instanceof errors.OIDCProviderError) || !error.expose) return error;
-  return new Problem(error.statusCode, error.error, error.error_detail ?? error.error_description ?? error.error);
+  return new HttpError(error.statusCode, error.error, error.error_detail ?? error.error_description ?? error.error);
 }
 
 async function askProvider(

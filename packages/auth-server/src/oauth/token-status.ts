@@ -47,7 +47,7 @@ export async function revoke(
   if (!reading.valid || reading.kind === 'id') return;
   const { claims, kind, seed } = reading;
   if (claims.client_id !== client.id)
-    throw new Problem(400, 'unauthorized_client', 'A client can revoke only its own tokens');
+    throw new Problem('invalid', 'unauthorized_client', 'A client can revoke only its own tokens');
   const acting = { ...store, actor: `client:${client.id}`, address };
   if (seed) await forbidSession(acting, seed.id, client.id, seed.sweepAtMs, 'session.revoked');
   else if (kind === 'refresh') await endSessions(acting, { id: claims.sid ?? '' });

@@ -1,7 +1,6 @@
 import { availableParallelism } from 'node:os';
 import { unavailable } from '@keyturn/service/problem';
 
-const GROUP_MS = 60;
 const OVERLOAD_MS = 100;
 
 /** Hashing shares libuv's pool with signing and DNS, so two of its threads are always left to them. */
@@ -13,9 +12,7 @@ export function hashConcurrency(workers = 1): number {
 export class HashQueue {
   #running = 0;
   #refusedAtMs = Number.NEGATIVE_INFINITY;
-  #groupTimer: NodeJS.Timeout | undefined;
   readonly #waiting: (() => void)[] = [];
-  readonly #finished: (() => void)[] = [];
 
   constructor(
     readonly concurrency: number,
@@ -43,7 +40,6 @@ export class HashQueue {
     } finally {
       this.#running--;
       this.#startNext();
-      await this.#withOthers();
     }
   }
 
@@ -52,22 +48,5 @@ export class HashQueue {
     const isOverloaded = performance.now() - this.#refusedAtMs < OVERLOAD_MS;
     const most = Math.max(1, this.concurrency - Number(isOverloaded));
     for (; this.#running < most && this.#waiting.length > 0; this.#running++) this.#waiting.shift()?.();
-  }
-
-  /**
-   * Each hash empties the CPU's caches, which makes the rest of a sign-in several times dearer. So while there is a
-   * backlog, results go on in groups, which also share a commit.
-   */
-  #withOthers(): Promise<void> {
-    const release = (): void => {
-      clearTimeout(this.#groupTimer);
-      this.#groupTimer = undefined;
-      for (const resolve of this.#finished.splice(0)) resolve();
-    };
-    return new Promise((resolve) => {
-      this.#finished.push(resolve);
-      if (this.#waiting.length === 0) release();
-      else this.#groupTimer ??= setTimeout(release, GROUP_MS);
-    });
   }
 }

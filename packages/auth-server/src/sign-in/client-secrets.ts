@@ -1,5 +1,5 @@
 import { hash, randomBytes, timingSafeEqual } from 'node:crypto';
-import { Problem } from '@keyturn/service/problem';
+import { isThrottled } from '@keyturn/service/problem';
 import { LRUCache } from 'lru-cache';
 import type { Client } from '../clients/client.js';
 import { isImportedHash, type Passwords } from '../passwords/passwords.js';
@@ -44,7 +44,7 @@ export class ClientSecrets {
       else log.recordFailure({ event: 'sign-in.client-failed', ...entry });
       return isRight;
     } catch (error) {
-      if (error instanceof Problem && error.status === 429) log.recordFailure({ event: 'sign-in.throttled', ...entry });
+      if (isThrottled(error)) log.recordFailure({ event: 'sign-in.throttled', ...entry });
       throw error;
     }
   }

@@ -1,4 +1,4 @@
-import { invalid, Problem } from '@keyturn/service/problem';
+import { invalid, isThrottled } from '@keyturn/service/problem';
 import type { Vault } from '../keys/vault.js';
 import { MAX_PASSWORD_LENGTH } from '../passwords/policy.js';
 import type { HashQueue } from '../passwords/queue.js';
@@ -108,8 +108,7 @@ export class SignIn {
     try {
       return await attempt();
     } catch (error) {
-      if (error instanceof Problem && error.status === 429)
-        this.parts.log.recordFailure(this.#entry('sign-in.throttled', user, origin));
+      if (isThrottled(error)) this.parts.log.recordFailure(this.#entry('sign-in.throttled', user, origin));
       throw error;
     }
   }

@@ -1,6 +1,7 @@
 import { createHmac } from 'node:crypto';
 import { isPostgres } from '@keyturn/service/database/open';
-import { Problem, unavailable } from '@keyturn/service/problem';
+import { throttled, unavailable } from '@keyturn/service/problem';
+import ipaddr from 'ipaddr.js';
 import { batched } from '../storage/batch.js';
 import { type Database, insertRows, placeholders, rawRows, type Store } from '../storage/store.js';
 
@@ -45,20 +46,15 @@ function afterFailure(row: Row | undefined, { id, account, most, backsOff }: Lim
 
 function refuseIfBlocked(rows: (Row | undefined)[], nowMs: number): void {
   const seconds = Math.ceil(Math.max(...rows.map((row) => (row?.blockedUntilMs ?? 0) - nowMs)) / 1000);
-  if (seconds > 0)
-    throw new Problem(429, 'temporarily_unavailable', `Too many attempts; try again in ${seconds} s`, {
-      'Retry-After': String(seconds),
-    });
+  if (seconds > 0) throw throttled(`Too many attempts; try again in ${seconds} s`, seconds);
 }
 
 /** An IPv6 customer has a whole /64 to choose from. */
 export function networkOf(address: string): string {
-  if (!address.includes(':')) return address;
-  const [head = [], tail = []] = address.split('::').map((half) => half.split(':').filter(Boolean));
-  const groups = [...head, ...Array(Math.max(0, 8 - head.length - tail.length)).fill('0'), ...tail];
-  return groups
-    .slice(0, 4)
-    .map((group) => Number.parseInt(group, 16).toString(16))
+  if (!ipaddr.IPv6.isValid(address)) return address;
+  return ipaddr.IPv6.parse(address)
+    .parts.slice(0, 4)
+    .map((group) => group.toString(16))
     .join(':');
 }
 

@@ -19,7 +19,7 @@ export async function checkToken(
   request: ClientRequest,
 ): Promise<object> {
   const token = await visibleToken(reader, request);
-  if (token?.kind !== 'access') throw new Problem(400, 'invalid_token', 'Token was not recognised');
+  if (token?.kind !== 'access') throw new Problem('invalid', 'invalid_token', 'Token was not recognised');
   const { claims, byLegacyKey, kid } = token;
   if (byLegacyKey && !kid) activity.count(claims.client_id, 'legacy-access-token');
   const { scope, user_name = claims.preferred_username, authorities = claims.roles } = claims;

@@ -1,4 +1,5 @@
-import { addParameter, type Parameters, parseForm, readBody } from '@keyturn/service/http/body';
+import { collectParameters, type Parameters, parseForm } from '@keyturn/service/form';
+import { readBody } from '@keyturn/service/http/body';
 import { invalid } from '@keyturn/service/problem';
 import { strictUtf8 } from '@keyturn/service/text';
 import type Koa from 'koa';
@@ -19,7 +20,7 @@ async function parseMultipart(ctx: Koa.Context, body: Buffer, parameters: Parame
   }).catch(() => {
     throw invalid('The multipart body is malformed, or has a file');
   });
-  for (const [name, value] of fields) addParameter(parameters, name, value);
+  collectParameters(fields, parameters);
 }
 
 /** Parameters as a servlet reads them: from the query string, a form or a multipart form. */

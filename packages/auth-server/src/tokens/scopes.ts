@@ -5,7 +5,7 @@ import type { TokenUser } from './claims.js';
 /** These say what an ID token and userinfo show. Any client with the code grant may ask for them. */
 export const IDENTITY_SCOPES = ['openid', 'profile', 'email'];
 
-const invalidScope = (message: string): Problem => new Problem(400, 'invalid_scope', message);
+const invalidScope = (message: string): Problem => new Problem('invalid', 'invalid_scope', message);
 
 /** RFC 6749 §3.3: no scope asked means all that are allowed. */
 export function requestedScopes(parameter: string | undefined, allowed: readonly string[]): readonly string[] {

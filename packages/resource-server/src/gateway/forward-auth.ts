@@ -1,5 +1,6 @@
 import { permitAll } from '@keyturn/guard';
 import { knownAddressReader, trustedPeerTest } from '@keyturn/service/http/address';
+import { HttpError } from '@keyturn/service/http/errors';
 import type { Route } from '@keyturn/service/http/routes';
 import { Problem } from '@keyturn/service/problem';
 import type Koa from 'koa';
@@ -17,7 +18,7 @@ const named = (ctx: Koa.Context, part: 'uri' | 'method'): string[] =>
 function original(ctx: Koa.Context, part: 'uri' | 'method'): string {
   const [value, other] = new Set(named(ctx, part));
   if (!value || other)
-    throw new Problem(403, 'access_denied', `The proxy must set either X-Original-${part} or X-Forwarded-${part}`);
+    throw new HttpError(403, 'access_denied', `The proxy must set either X-Original-${part} or X-Forwarded-${part}`);
   return value;
 }
 
@@ -51,7 +52,9 @@ export function forwardAuthRoutes(settings: Settings, decide: Decide): Route[] {
     const address = isTrusted(ctx.req) ? addressOf(ctx.req) : undefined;
     const { principal } = await decide(ctx, lines, address).catch((error: unknown) => {
       // nginx turns any refusal but 401 and 403 into a 500.
-      throw error instanceof Problem && error.status === 400 ? new Problem(403, error.code, error.message) : error;
+      throw error instanceof Problem && error.kind === 'invalid'
+        ? new HttpError(403, error.code, error.message)
+        : error;
     });
     // Always all of them: some proxies keep the caller's own header where this answer has none.
     for (const [name, value = ''] of identityHeaders(principal, settings.issuer)) ctx.set(name, value);

@@ -1,4 +1,5 @@
 import type { ClientRequest, IncomingMessage, ServerResponse } from 'node:http';
+import { HttpError, toHttpError } from '@keyturn/service/http/errors';
 import { codeOf, Problem } from '@keyturn/service/problem';
 import { Deadline, type Timeouts } from './deadline.js';
 import { badGateway, callerGone, lastOnConnection, unpassable, upstreamSilent } from './failures.js';
@@ -12,8 +13,8 @@ const IDEMPOTENT = new Set(['GET', 'HEAD', 'OPTIONS', 'TRACE', 'PUT', 'DELETE'])
 /** The upstream closed a kept-alive connection just as the request went out on it. */
 class ClosingConnection extends Error {}
 
-function problemOf(error: unknown): Problem {
-  if (error instanceof Problem) return error;
+function failureOf(error: unknown): HttpError {
+  if (error instanceof HttpError || error instanceof Problem) return toHttpError(error);
   return codeOf(error).startsWith('HPE_') ? unpassable(error) : badGateway('The upstream is unreachable', error);
 }
 
@@ -90,6 +91,6 @@ export async function send(
     })
     .catch((error: unknown) => {
       body.discard();
-      throw problemOf(error);
+      throw failureOf(error);
     });
 }

@@ -1,33 +1,23 @@
 import { randomUUID } from 'node:crypto';
 import { STATUS_CODES } from 'node:http';
-import { GuardError } from '@keyturn/guard';
 import cors from '@koa/cors';
 import type Koa from 'koa';
-import { isOutage } from '../database/errors.js';
 import type { Logger } from '../logger.js';
-import { Problem, unavailable } from '../problem.js';
 import type { ServiceSettings } from '../settings/fields.js';
+import { HttpError, toHttpError } from './errors.js';
 
 export interface EdgeOptions {
   settings: ServiceSettings;
   logger: Logger;
-  answer(ctx: Koa.Context, problem: Problem): void;
+  answer(ctx: Koa.Context, failure: HttpError): void;
   observe(route: string, status: number, seconds: number): void;
 }
 
-export function toProblem(error: unknown): Problem {
-  if (error instanceof Problem) return error;
-  if (error instanceof GuardError)
-    return new Problem(error.status, error.code, error.message, error.headers, error.cause);
-  if (isOutage(error)) return unavailable('The database is unavailable', error);
-  return new Problem(500, 'server_error', 'Internal server error', {}, error);
-}
-
 /** What a router left without a body: no such route, or not with this method. */
-function unanswered(ctx: Koa.Context): Problem {
+function unanswered(ctx: Koa.Context): HttpError {
   const status = ctx.status === 501 ? 405 : ctx.status;
   const text = STATUS_CODES[status] ?? 'Error';
-  return new Problem(status, text.toLowerCase().replaceAll(' ', '_'), text);
+  return new HttpError(status, text.toLowerCase().replaceAll(' ', '_'), text);
 }
 
 /** Probes and guards ask for these all day. */
@@ -64,25 +54,25 @@ export function edge({ settings, logger, answer, observe }: EdgeOptions): Koa.Mi
       .setHeader('Referrer-Policy', 'no-referrer')
       .setHeader('Content-Security-Policy', "default-src 'none'; frame-ancestors 'none'");
     if (settings.tlsCert) ctx.res.setHeader('Strict-Transport-Security', 'max-age=31536000');
-    let problem: Problem | undefined;
+    let failure: HttpError | undefined;
     try {
       await (withCors ? withCors(ctx, next) : next());
-      if (ctx.status >= 400 && ctx.body == null && ctx.respond !== false) problem = unanswered(ctx);
+      if (ctx.status >= 400 && ctx.body == null && ctx.respond !== false) failure = unanswered(ctx);
     } catch (error) {
-      problem = toProblem(error);
+      failure = toHttpError(error);
     }
-    if (problem && !ctx.headerSent) {
+    if (failure && !ctx.headerSent) {
       ctx.respond = true;
-      ctx.status = problem.status;
-      ctx.set(problem.headers);
-      answer(ctx, problem);
+      ctx.status = failure.status;
+      ctx.set(failure.headers);
+      answer(ctx, failure);
     }
     // The route's pattern, never the URL: paths and queries can hold tokens and passwords.
     const route: string = ctx.state.route ?? ctx._matchedRoute ?? 'unmatched';
     const { status, method } = ctx;
     const ms = performance.now() - startMs;
     observe(route, status, ms / 1000);
-    const line = { requestId, method, route, status, ms: Math.round(ms), error: problem?.code, err: problem?.cause };
+    const line = { requestId, method, route, status, ms: Math.round(ms), error: failure?.code, err: failure?.cause };
     logger[levelOf(route, status)](line, 'request');
   };
 }

@@ -1,9 +1,10 @@
 import { allow, type RouteContext, type Rule } from '@keyturn/guard/koa';
 import Router from '@koa/router';
 import type { z } from 'zod';
+import { parseForm } from '../form.js';
 import { invalid } from '../problem.js';
 import { parsed } from '../validate.js';
-import { parseForm, readJson } from './body.js';
+import { readJson } from './body.js';
 
 /** One declaration gives the enforcement, the OpenAPI entry and the line in `routes`. */
 export interface Route<Query extends z.ZodType = z.ZodType, Body extends z.ZodType = z.ZodType> {

@@ -2,8 +2,8 @@ import { createHash, timingSafeEqual } from 'node:crypto';
 import { permitAll } from '@keyturn/guard';
 import { Registry } from 'prom-client';
 import { z } from 'zod';
-import { Problem } from '../problem.js';
 import { basicCredentials } from './basic.js';
+import { HttpError } from './errors.js';
 import type { Route } from './routes.js';
 
 export interface StatusOptions {
@@ -43,7 +43,7 @@ export function statusRoutes({ checkReady, metricsToken, metricsText }: StatusOp
         const given = basicCredentials(header)?.secret ?? /^bearer +(.+)$/i.exec(header)?.[1] ?? '';
         if (!metricsToken || !isSameSecret(given, metricsToken)) {
           const headers = { 'WWW-Authenticate': 'Bearer realm="metrics"' };
-          throw new Problem(401, 'unauthorized', 'Send the metricsToken setting as a Bearer token', headers);
+          throw new HttpError(401, 'unauthorized', 'Send the metricsToken setting as a Bearer token', headers);
         }
         ctx.type = Registry.PROMETHEUS_CONTENT_TYPE;
         return metricsText();

@@ -1,4 +1,5 @@
 import { isIP } from 'node:net';
+import ipaddr from 'ipaddr.js';
 import { z } from 'zod';
 
 export const flag = z.union([z.boolean(), z.stringbool()], 'must be true or false');
@@ -32,10 +33,9 @@ export function isOpenHttp(url: string): boolean {
 }
 
 function isNetwork(text: string): boolean {
-  const [address = '', bits = '1', extra] = text.split('/');
-  const most = isIP(address) === 4 ? 32 : 128;
-  const isRange = isIP(address) > 0 && /^[1-9]\d*$/.test(bits) && Number(bits) <= most && extra === undefined;
-  return isRange || ['loopback', 'linklocal', 'uniquelocal'].includes(text);
+  // isIP comes first, because ipaddr.js also reads shorthand such as 10.1, which here is more likely a slip.
+  const isRange = isIP(text.split('/')[0] ?? '') > 0 && ipaddr.isValidCIDR(text) && ipaddr.parseCIDR(text)[1] > 0;
+  return isRange || isIP(text) > 0 || ['loopback', 'linklocal', 'uniquelocal'].includes(text);
 }
 
 const origin = z

@@ -1,4 +1,5 @@
-import { type Parameters, parseForm, readForm } from '@keyturn/service/http/body';
+import { type Parameters, parseForm } from '@keyturn/service/form';
+import { readForm } from '@keyturn/service/http/body';
 import type { Route } from '@keyturn/service/http/routes';
 import { invalid } from '@keyturn/service/problem';
 import type Koa from 'koa';

@@ -1,5 +1,6 @@
-import type { Parameters } from '@keyturn/service/http/body';
-import { Problem } from '@keyturn/service/problem';
+import type { Parameters } from '@keyturn/service/form';
+import { HttpError, toHttpError } from '@keyturn/service/http/errors';
+import { isThrottled } from '@keyturn/service/problem';
 import { EncryptJWT, jwtDecrypt } from 'jose';
 import type Koa from 'koa';
 import type { RefusalReason, SignedIn, SignInOutcome } from '../../sign-in/sign-in.js';
@@ -61,7 +62,7 @@ export class CredentialsForm {
       () => undefined,
     );
     const user = opened && (await findSignedIn(store.db, opened.payload.sub ?? ''));
-    if (!opened || !user) throw new Problem(400, 'invalid_request', 'This page has expired.');
+    if (!opened || !user) throw new HttpError(400, 'invalid_request', 'This page has expired.');
     return { user, secret: String(opened.payload.secret) };
   }
 
@@ -101,8 +102,8 @@ export class CredentialsForm {
         ? signIn.withCode((await this.redeem(purpose, ticket)).user, otp ?? '', origin)
         : signIn.withPassword(username, password, otp, origin));
     } catch (error) {
-      if (!(error instanceof Problem) || error.status !== 429) throw error;
-      ctx.set(error.headers);
+      if (!isThrottled(error)) throw error;
+      ctx.set(toHttpError(error).headers);
       return again(429, `${error.message}.`);
     }
     if (result.outcome === 'accepted') return result;

@@ -1,9 +1,10 @@
 import { createHmac } from 'node:crypto';
 import type { RouteContext } from '@keyturn/guard/koa';
 import { readForm } from '@keyturn/service/http/body';
+import { HttpError } from '@keyturn/service/http/errors';
 import type { Route } from '@keyturn/service/http/routes';
 import { isSameSecret } from '@keyturn/service/http/status-routes';
-import { invalid, Problem } from '@keyturn/service/problem';
+import { invalid } from '@keyturn/service/problem';
 import type { Interaction, InteractionResults, default as Provider } from 'oidc-provider';
 import { PATHS } from '../../oauth/discovery.js';
 import { errors } from '../../oauth/library.js';
@@ -83,7 +84,7 @@ export function signInRoutes(web: Web, provider: Provider, pages: Pages): Route[
       const fields = await readForm(ctx);
       const interaction = await interactionOf(ctx);
       if (!isSameSecret(fields.csrf ?? '', csrfOf(interaction)))
-        throw new Problem(403, 'access_denied', 'This form did not come from this page.');
+        throw new HttpError(403, 'access_denied', 'This form did not come from this page.');
       if (interaction.prompt.name !== 'login') {
         return fields.consent === 'allow'
           ? consent(ctx, interaction)

@@ -19,5 +19,5 @@ export async function passwordGrant(
   );
   if (result.outcome === 'accepted') return issuer.forUser({ client, scopes, user: result.user, amr: result.amr });
   const message = REFUSALS[result.reason];
-  throw result.reason === 'code-needed' ? new Problem(400, 'mfa_required', message) : invalidGrant(message);
+  throw result.reason === 'code-needed' ? new Problem('invalid', 'mfa_required', message) : invalidGrant(message);
 }
