@@ -1,14 +1,14 @@
-import { openParts } from '../packages/auth-server/dist/parts.js';
+import { openServices } from '../packages/auth-server/dist/assemble.js';
 import { readSettings } from '../packages/auth-server/dist/settings.js';
 
 /** Opens a site's database directly, to fill it faster than requests could. */
-export async function withParts(site, work) {
-  const parts = await openParts(await readSettings(site.env), { isCommand: true });
+export async function withServices(site, work) {
+  const services = await openServices(await readSettings(site.env), { isCommand: true });
   try {
-    await parts.rotator.advance({ ...parts.store, actor: 'bench' });
-    await parts.memory.watcher.sync();
-    return await work(parts);
+    await services.rotator.advance({ ...services.store, actor: 'bench' });
+    await services.watcher.sync();
+    return await work(services);
   } finally {
-    await parts.store.db.destroy();
+    await services.store.db.destroy();
   }
 }

@@ -2,7 +2,7 @@ import { createGuard } from '@keyturn/guard';
 import { decodeJwt } from 'jose';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { change } from '../packages/auth-server/dist/storage/change.js';
-import { insertRows } from '../packages/auth-server/dist/storage/store.js';
+import { insertRows } from '../packages/auth-server/dist/storage/sql.js';
 import { atOnce, outcome, send } from './support/http.js';
 import { HOUR, startWithClock } from './support/in-process.js';
 import { Site } from './support/site.js';

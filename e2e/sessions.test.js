@@ -123,7 +123,7 @@ describeOnEachDatabase('sessions', (database) => {
     for (let round = 0; round < 5; round++) {
       await server.travel(20 * DAY);
       await server.rotator.advance({ ...server.store, actor: 'schedule' });
-      await server.memory.watcher.sync();
+      await server.watcher.sync();
       tokens = (await site.refresh(tokens)).body;
       expect(tokens).toHaveProperty('refresh_token');
     }

@@ -2,9 +2,9 @@ import { randomUUID } from 'node:crypto';
 import { join } from 'node:path';
 import { ROOT, run } from '../../e2e/support/processes.js';
 import { change } from '../../packages/auth-server/dist/storage/change.js';
-import { insertRows } from '../../packages/auth-server/dist/storage/store.js';
+import { insertRows } from '../../packages/auth-server/dist/storage/sql.js';
 import { requestsWithTokens, startKeyturn, startServer } from '../contenders.js';
-import { withParts } from '../database.js';
+import { withServices } from '../database.js';
 import { drive } from '../load.js';
 import { compare, number, printTable } from '../measure.js';
 
@@ -25,7 +25,7 @@ function revokeMany({ site }, count) {
     id: randomUUID(),
     expiresAtMs: Date.now() + 3_600_000,
   }));
-  return withParts(site, ({ store }) =>
+  return withServices(site, ({ store }) =>
     change({ ...store, actor: 'bench' }, ({ db, set }) =>
       insertRows(db, 'revocations', rows).then(() => set('revocations', count)),
     ),

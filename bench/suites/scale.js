@@ -2,11 +2,11 @@ import { randomInt } from 'node:crypto';
 import bcrypt from 'bcrypt';
 import { sleep } from '../../e2e/support/processes.js';
 import { KEYTURN } from '../../e2e/support/site.js';
-import { insertRows } from '../../packages/auth-server/dist/storage/store.js';
-import { newSession } from '../../packages/auth-server/dist/tokens/sessions.js';
+import { newSession } from '../../packages/auth-server/dist/sessions/sessions.js';
+import { insertRows } from '../../packages/auth-server/dist/storage/sql.js';
 import { newUser } from '../../packages/auth-server/dist/users/user.js';
 import { passwords, refreshing, serveKeyturn, setUpKeyturn, startKeyturn } from '../contenders.js';
-import { withParts } from '../database.js';
+import { withServices } from '../database.js';
 import { drive } from '../load.js';
 import { compare, memoryMb, number, printTable } from '../measure.js';
 import { CLIENT } from '../servers/accounts.js';
@@ -15,8 +15,8 @@ const BATCH = 1000;
 const MOST_TOKENS = 50_000;
 
 /** Gives refresh tokens for sessions from all over the table, in a random order. */
-async function fill({ store, memory, minter }, count) {
-  const [client, tokens] = [memory.clients.get(CLIENT[0]), []];
+async function fill({ store, watcher, clients, signer }, count) {
+  const [client, tokens] = [clients.get(CLIENT[0]), []];
   const { passwordHash } = await store.db('users').first();
   await store.db.raw('pragma cache_size = -2000000');
   await store.db.transaction(async (db) => {
@@ -33,15 +33,15 @@ async function fill({ store, memory, minter }, count) {
     }
   });
   const shuffled = tokens.map((session) => [randomInt(2 ** 40), session]).sort(([a], [b]) => a - b);
-  await memory.watcher.sync();
-  return Promise.all(shuffled.map(([, session]) => minter.refresh(session, 'none')));
+  await watcher.sync();
+  return Promise.all(shuffled.map(([, session]) => signer.refresh(session, 'none')));
 }
 
 export async function scale(scope, size) {
   const contenders = [];
   for (const count of [size.users, size.users / 100].map((wanted) => Math.max(wanted, BATCH))) {
     const site = await setUpKeyturn(scope);
-    const tokens = await withParts(site, (parts) => fill(parts, count));
+    const tokens = await withServices(site, (services) => fill(services, count));
     const { pid } = await serveKeyturn(site);
     const target = contenders.length > 0 && 0.8;
     contenders.push({

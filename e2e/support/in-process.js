@@ -1,20 +1,20 @@
 import { serve } from '../../packages/auth-server/dist/server.js';
 import { readSettings } from '../../packages/auth-server/dist/settings.js';
-import { setCounter } from '../../packages/auth-server/dist/storage/store.js';
+import { setCounter } from '../../packages/auth-server/dist/storage/counters.js';
 
-/** Runs the site's authorization server in this process, where a test can move its clock and see its parts. */
+/** Runs the site's authorization server in this process, where a test can move its clock and see its services. */
 export async function startWithClock(site, { demo = true, startMs = Date.now(), ...options } = {}) {
   let offsetMs = startMs - Date.now();
   const settings = await readSettings({ KEYTURN_LOG_LEVEL: 'silent', ...site.env }, demo);
-  const { parts, close } = await serve(settings, { now: () => Date.now() + offsetMs, ...options });
+  const { services, close } = await serve(settings, { now: () => Date.now() + offsetMs, ...options });
   site.scope.defer(close);
   return {
-    ...parts,
+    ...services,
     /** Moves the clock on, as if the server had been running all that time. */
     async travel(ms) {
-      await setCounter(parts.store.db, 'aliveAtMs', parts.store.now() + ms);
+      await setCounter(services.store.db, 'aliveAtMs', services.store.now() + ms);
       offsetMs += ms;
-      await parts.memory.watcher.sync();
+      await services.watcher.sync();
     },
   };
 }

@@ -1,13 +1,13 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from '@keyturn/service/logger';
-import type { Parts } from './parts.js';
+import type { Services } from './http/services.js';
 import { sweep } from './storage/sweep.js';
 import { BEAT_MS, beat, signOff } from './storage/uptime.js';
 import { POLL_MS } from './storage/watcher.js';
 
 /** The work that no request starts. Returns the function that stops it and writes what is still buffered. */
 export function startBackground(
-  { store, memory, rotator, log, activity, settings }: Parts,
+  { store, watcher, keys, rotator, log, activity, settings }: Services,
   logger: Logger,
 ): () => Promise<void> {
   const stop = new AbortController();
@@ -27,11 +27,11 @@ export function startBackground(
   }
 
   const running = [
-    every(POLL_MS, 'watch', () => memory.watcher.sync()),
+    every(POLL_MS, 'watch', () => watcher.sync()),
     every(
       POLL_MS,
       'rotate',
-      async () => store.now() >= memory.keys.dueAtMs && rotator.advance({ ...store, actor: 'schedule' }),
+      async () => store.now() >= keys.ring.dueAtMs && rotator.advance({ ...store, actor: 'schedule' }),
     ),
     every(BEAT_MS, 'heartbeat', () => beat(store)),
     every(250, 'audit', () => log.flush()),

@@ -1,11 +1,12 @@
+import type { Database } from '@keyturn/service/database/open';
 import { conflict } from '@keyturn/service/problem';
 import { ensureAdminClients } from './clients/built-in.js';
 import { ADMIN_AUDIENCE, ADMIN_SCOPES, type Client } from './clients/client.js';
 import { deleteClient, findClient, insertClient } from './clients/clients.js';
-import type { Parts } from './parts.js';
+import type { Services } from './http/services.js';
 import type { Settings } from './settings.js';
-import { type Acting, change } from './storage/change.js';
-import type { Database, Store } from './storage/store.js';
+import { type AuditedStore, change } from './storage/change.js';
+import type { Store } from './storage/store.js';
 import { deleteUser, insertUser } from './users/changes.js';
 import { findUser } from './users/queries.js';
 import { ensureRoles } from './users/roles.js';
@@ -87,7 +88,7 @@ const isLoaded = async (db: Database): Promise<boolean> =>
   (await db('counters').where({ name: 'demo' }).first()) !== undefined;
 
 /** Once: what is changed or removed afterwards stays so. */
-export async function loadDemo({ store, settings }: Parts): Promise<void> {
+export async function loadDemo({ store, settings }: Services): Promise<void> {
   if (await isLoaded(store.db)) return;
   await change({ ...store, actor: 'demo' }, async (work) => {
     const { db } = work;
@@ -127,8 +128,8 @@ export async function refuseDemoData({ db }: Store): Promise<void> {
 }
 
 /** Removes the accounts that still have a public password or secret. */
-export function removeDemo(acting: Acting): Promise<string[]> {
-  return change(acting, async (work) => {
+export function removeDemo(audited: AuditedStore): Promise<string[]> {
+  return change(audited, async (work) => {
     const accounts = await demoAccounts(work.db);
     for (const id of await work.db('users').whereRaw('demo = 1').pluck('id')) await deleteUser(work, id);
     for (const id of await work.db('clients').where({ demo: 1 }).pluck('id')) await deleteClient(work, id);

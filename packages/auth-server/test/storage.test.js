@@ -5,32 +5,32 @@ import { atOnce } from '../../../e2e/support/http.js';
 import { DAY, HOUR } from '../../../e2e/support/in-process.js';
 import { PASSWORD, Site } from '../../../e2e/support/site.js';
 import { describeOnEachDatabase, suiteScope } from '../../../e2e/support/suites.js';
+import { openServices } from '../dist/assemble.js';
 import { addClient, findClient, updateClient } from '../dist/clients/clients.js';
 import { listKeys, Rotator, readKeys } from '../dist/keys/rotation.js';
-import { openParts } from '../dist/parts.js';
+import { newSession } from '../dist/sessions/sessions.js';
 import { databaseLocation, readSettings } from '../dist/settings.js';
 import { listAudit } from '../dist/storage/audit.js';
 import { change } from '../dist/storage/change.js';
 import { SCHEMA, TABLES } from '../dist/storage/migrations.js';
 import { sweep } from '../dist/storage/sweep.js';
-import { newSession } from '../dist/tokens/sessions.js';
 import { findUser, listUsers } from '../dist/users/queries.js';
 
 describeOnEachDatabase('storage', (database) => {
   const scope = suiteScope();
   let offsetMs = 0;
-  let parts;
+  let services;
   let acting;
   let db;
 
   beforeAll(async () => {
     const site = await Site.create(scope, database);
-    parts = await openParts(await readSettings(site.env), { now: () => Date.now() + offsetMs });
-    acting = { ...parts.store, actor: 'test' };
-    db = parts.store.db;
+    services = await openServices(await readSettings(site.env), { now: () => Date.now() + offsetMs });
+    acting = { ...services.store, actor: 'test' };
+    db = services.store.db;
     scope.defer(() => db.destroy());
-    await parts.rotator.advance(acting);
-    await addClient(acting, parts.passwords, {
+    await services.rotator.advance(acting);
+    await addClient(acting, services.passwords, {
       id: 'app',
       public: true,
       grants: ['password'],
@@ -39,7 +39,7 @@ describeOnEachDatabase('storage', (database) => {
     });
   });
 
-  const addUser = (username) => parts.users.add(acting, { username, password: PASSWORD });
+  const addUser = (username) => services.users.add(acting, { username, password: PASSWORD });
   const keyIn = async (state) => (await readKeys(db)).find((key) => key.use === 'access' && key.state === state);
 
   test('a backup knows every table', async () => {
@@ -54,7 +54,7 @@ describeOnEachDatabase('storage', (database) => {
   test('a user comes back as stored, is found under any spelling, and is removed', async () => {
     const user = await addUser(`Ünï "'; -- ? 😀`);
     expect(await findUser(db, user.username.toUpperCase().normalize('NFD'))).toEqual(user);
-    await parts.users.remove(acting, user.username);
+    await services.users.remove(acting, user.username);
     expect(await findUser(db, user.username)).toBeUndefined();
   });
 
@@ -83,9 +83,9 @@ describeOnEachDatabase('storage', (database) => {
       { client: await findClient(db, 'app'), user: await addUser('sam'), scopes: [], amr: [], refreshable: true },
       Date.now(),
     );
-    await parts.sessions.insert(session);
+    await services.sessions.insert(session);
     for (const generation of [0, 1]) {
-      const wins = await atOnce(20, () => parts.sessions.advance({ ...session, generation }));
+      const wins = await atOnce(20, () => services.sessions.advance({ ...session, generation }));
       expect(wins.filter(Boolean)).toHaveLength(1);
     }
     expect(await db('sessions').pluck('generation')).toEqual([2]);
@@ -108,8 +108,8 @@ describeOnEachDatabase('storage', (database) => {
     const seen = new Set();
     let cursor;
     const read = async () => {
-      await parts.memory.watcher.sync();
-      const page = await parts.feed.read({ cursor, waitMs: 0 });
+      await services.watcher.sync();
+      const page = await services.feed.read({ cursor, waitMs: 0 });
       for (const [id] of page.entries) seen.add(id);
       cursor = Number(page.cursor);
     };
@@ -128,20 +128,20 @@ describeOnEachDatabase('storage', (database) => {
     await read();
     expect(seen.size).toBe(60);
     offsetMs += 2 * HOUR;
-    expect((await parts.feed.read({ waitMs: 0 })).entries.filter(([id]) => seen.has(id))).toEqual([]);
+    expect((await services.feed.read({ waitMs: 0 })).entries.filter(([id]) => seen.has(id))).toEqual([]);
   });
 
   test('a retired key loses its private part, and stays for the lifetime that its tokens had', async () => {
     const { kid } = await keyIn('active');
     await updateClient(acting, 'app', { accessTtlMs: 60_000 });
-    await parts.rotator.rotate(acting, {});
+    await services.rotator.rotate(acting, {});
     expect(await keyIn('retired')).toMatchObject({ kid, privateKey: null });
     for (const [hours, expected] of [
       [11.9, kid],
       [0.2, undefined],
     ]) {
       offsetMs += hours * HOUR;
-      await parts.rotator.advance(acting);
+      await services.rotator.advance(acting);
       expect((await keyIn('retired'))?.kid).toBe(expected);
     }
   });
@@ -149,7 +149,7 @@ describeOnEachDatabase('storage', (database) => {
   test('a due rotation happens once, however many servers see it', async () => {
     const { kid } = await keyIn('next');
     offsetMs += 30 * DAY;
-    await atOnce(5, () => parts.rotator.advance(acting));
+    await atOnce(5, () => services.rotator.advance(acting));
     expect((await keyIn('active')).kid).toBe(kid);
     expect(
       (await listKeys(acting))
@@ -160,8 +160,8 @@ describeOnEachDatabase('storage', (database) => {
   });
 
   test('shortening the propagation time does not cut short the copies that are already cached', async () => {
-    await parts.rotator.markPublished(acting);
-    const hasty = new Rotator(parts.vault, { ...parts.settings, keyPropagation: 0 });
+    await services.rotator.markPublished(acting);
+    const hasty = new Rotator(services.vault, { ...services.settings, keyPropagation: 0 });
     await hasty.adoptSettings(acting);
     const { outcome, at } = await hasty.rotate(acting, { alg: 'ES256' });
     expect([outcome, Math.round((Date.parse(at) - acting.now()) / 60_000)]).toEqual(['scheduled', 60]);
@@ -169,8 +169,8 @@ describeOnEachDatabase('storage', (database) => {
 
   test('a flood of failures is counted, not stored, and cannot push a change out of the audit log', async () => {
     await addUser('kept');
-    for (let count = 0; count < 5000; count++) parts.log.recordFailure({ event: 'sign-in.failed', actor: 'test' });
-    await parts.log.flush(true);
+    for (let count = 0; count < 5000; count++) services.log.recordFailure({ event: 'sign-in.failed', actor: 'test' });
+    await services.log.flush(true);
     const events = async (event) => (await listAudit(acting, { limit: 1000, event })).items;
     expect([(await events('sign-in.failed')).length, (await events('sign-in.unlisted'))[0].detail]).toEqual([
       120,
@@ -185,7 +185,7 @@ describeOnEachDatabase('storage', (database) => {
 
   test('a migration that fails changes nothing, a later one applies, and an older release then refuses the database', async () => {
     const open = (migrations) =>
-      openMigrated(databaseLocation(parts.settings), {
+      openMigrated(databaseLocation(services.settings), {
         ...SCHEMA,
         migrations: { ...SCHEMA.migrations, ...migrations },
       });

@@ -4,7 +4,7 @@ import { masterKeySource } from '../keys/master-key.js';
 import { unwrapDataKey } from '../keys/vault.js';
 import { databaseLocation, readSettings } from '../settings.js';
 import { backUp, type RowCounts, restore } from '../storage/backup.js';
-import { type JsonOption, withParts } from './command.js';
+import { type JsonOption, withServices } from './command.js';
 
 const contents = (counts: RowCounts): string =>
   ['users', 'clients', 'sessions', 'keys'].map((name) => `${counts[name] ?? 0} ${name}`).join(', ');
@@ -14,7 +14,7 @@ export function addBackupCommands(program: Command): void {
     .command('backup <file>')
     .description('write everything to one file, while serving or not')
     .action((file: string, options: JsonOption) =>
-      withParts(async ({ store }) => {
+      withServices(async ({ store }) => {
         const rows = await backUp(store.db, file);
         print(
           options,

@@ -12,7 +12,7 @@ import {
   rotateSecret,
   updateClient,
 } from '../clients/clients.js';
-import { durationText, type JsonOption, repeated, stdinText, withParts } from './command.js';
+import { durationText, type JsonOption, repeated, stdinText, withServices } from './command.js';
 
 type Options = JsonOption & Record<string, unknown>;
 
@@ -84,15 +84,15 @@ export function addClientCommands(program: Command): void {
       public: options.public,
       ...fieldsIn(options),
     });
-    await withParts(async ({ passwords }, acting) =>
-      printWithSecret(options, await addClient(acting, passwords, input), `Added ${id}.`),
+    await withServices(async ({ passwords }, audited) =>
+      printWithSecret(options, await addClient(audited, passwords, input), `Added ${id}.`),
     );
   });
   group
     .command('list')
     .description('list clients')
     .action((options: JsonOption) =>
-      withParts(async ({ store }) => {
+      withServices(async ({ store }) => {
         const clients = (await readClients(store.db)).map(clientView);
         print(
           options,
@@ -105,7 +105,7 @@ export function addClientCommands(program: Command): void {
     .command('show <id>')
     .description('show a client')
     .action((id: string, options: JsonOption) =>
-      withParts(async ({ store }) => {
+      withServices(async ({ store }) => {
         const view = clientView(await requireClient(store.db, id));
         print(options, view, details(view));
       }),
@@ -117,7 +117,9 @@ export function addClientCommands(program: Command): void {
   ).action(async (id: string, options: Options, command: Command) => {
     const patch = configFrom(parsed(clientFields, fieldsIn(options)));
     if (Object.keys(patch).length === 0) command.error('error: give at least one option to change');
-    await withParts(async (_parts, acting) => print(options, await updateClient(acting, id, patch), `Updated ${id}.`));
+    await withServices(async (_services, audited) =>
+      print(options, await updateClient(audited, id, patch), `Updated ${id}.`),
+    );
   });
   for (const [name, description, done] of [
     ['disable', 'refuse the client, and revoke its sessions and tokens', 'Disabled'],
@@ -127,8 +129,8 @@ export function addClientCommands(program: Command): void {
       .command(`${name} <id>`)
       .description(description)
       .action((id: string, options: JsonOption) =>
-        withParts(async (_parts, acting) =>
-          print(options, await updateClient(acting, id, { enabled: name === 'enable' }), `${done} ${id}.`),
+        withServices(async (_services, audited) =>
+          print(options, await updateClient(audited, id, { enabled: name === 'enable' }), `${done} ${id}.`),
         ),
       );
   }
@@ -138,16 +140,16 @@ export function addClientCommands(program: Command): void {
     .addOption(secretOption())
     .action(async (id: string, options: Options) => {
       const secret = options.secretStdin ? await stdinText() : undefined;
-      await withParts(async ({ passwords }, acting) =>
-        printWithSecret(options, await rotateSecret(acting, passwords, id, secret), `Replaced the secret of ${id}.`),
+      await withServices(async ({ passwords }, audited) =>
+        printWithSecret(options, await rotateSecret(audited, passwords, id, secret), `Replaced the secret of ${id}.`),
       );
     });
   group
     .command('remove <id>')
     .description('remove a client, and revoke its sessions and tokens')
     .action((id: string, options: JsonOption) =>
-      withParts((_parts, acting) =>
-        removeClient(acting, id).then(() => print(options, { removed: id }, `Removed ${id}.`)),
+      withServices((_services, audited) =>
+        removeClient(audited, id).then(() => print(options, { removed: id }, `Removed ${id}.`)),
       ),
     );
 }

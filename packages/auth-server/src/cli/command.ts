@@ -7,11 +7,13 @@ import { warn } from '@keyturn/service/cli/output';
 import { duration } from '@keyturn/service/duration';
 import { strictUtf8 } from '@keyturn/service/text';
 import { InvalidArgumentError } from 'commander';
+import { openServices } from '../assemble.js';
+import type { Services } from '../http/services.js';
 import { PUBLISH_LAG_MS } from '../keys/schedule.js';
-import { openParts, type Parts } from '../parts.js';
 import { databaseLocation, readSettings } from '../settings.js';
-import type { Acting } from '../storage/change.js';
-import { type Page, readCounters } from '../storage/store.js';
+import type { AuditedStore } from '../storage/change.js';
+import { readCounters } from '../storage/counters.js';
+import type { Page } from '../storage/paging.js';
 
 export interface JsonOption {
   json?: boolean;
@@ -27,17 +29,17 @@ function operator(): string {
 }
 
 /** Runs a command against the database, whether or not a server is running. */
-export async function withParts(run: (parts: Parts, acting: Acting) => Promise<void>): Promise<void> {
+export async function withServices(run: (services: Services, audited: AuditedStore) => Promise<void>): Promise<void> {
   const settings = await readSettings(process.env);
   const { url, file } = databaseLocation(settings);
   // In the wrong directory, a command would otherwise seem to work while it changes nothing that a server uses.
   if (!url && !existsSync(file))
     warn(`Starting a new database at ${resolve(file)}. To use another, set KEYTURN_DATA_DIR.`);
-  const parts = await openParts(settings, { isCommand: true });
-  const { db } = parts.store;
+  const services = await openServices(settings, { isCommand: true });
+  const { db } = services.store;
   try {
     const before = await readCounters(db);
-    await run(parts, { ...parts.store, actor: `cli:${operator()}` });
+    await run(services, { ...services.store, actor: `cli:${operator()}` });
     const after = await readCounters(db);
     // So that the next line of a script finds every server up to date.
     if (before.clients !== after.clients || before.keys !== after.keys) await sleep(PUBLISH_LAG_MS);

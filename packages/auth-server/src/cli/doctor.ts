@@ -1,16 +1,17 @@
 import { print } from '@keyturn/service/cli/output';
 import { isPostgres } from '@keyturn/service/database/open';
+import { rawRows } from '@keyturn/service/database/statements';
 import { formatDuration } from '@keyturn/service/duration';
 import { messageOf } from '@keyturn/service/problem';
 import { isOpenHttp } from '@keyturn/service/settings/fields';
 import type { Command } from 'commander';
+import { openServices } from '../assemble.js';
 import { findClient } from '../clients/clients.js';
 import { demoAccounts } from '../demo.js';
+import type { Services } from '../http/services.js';
 import { countMasterKeys } from '../keys/vault.js';
-import { openParts, type Parts } from '../parts.js';
 import { readSettings } from '../settings.js';
 import { migrationProgress } from '../spring/progress.js';
-import { rawRows } from '../storage/store.js';
 import type { JsonOption } from './command.js';
 
 const MAX_CLOCK_SKEW_MS = 3000;
@@ -33,7 +34,7 @@ function finding(
     : { check, status: 'ok', detail: well };
 }
 
-async function* setUpFindings({ store, settings, rotator, memory }: Parts): AsyncGenerator<Finding> {
+async function* setUpFindings({ store, settings, rotator, watcher, keys }: Services): AsyncGenerator<Finding> {
   const { db, now } = store;
   yield finding(
     'settings',
@@ -58,8 +59,8 @@ async function* setUpFindings({ store, settings, rotator, memory }: Parts): Asyn
     ],
   );
   await rotator.advance({ ...store, actor: 'schedule' });
-  await memory.watcher.sync();
-  yield finding('keys', `${memory.keys.signers.access.alg}, rotating every ${formatDuration(memory.keys.rotationMs)}`);
+  await watcher.sync();
+  yield finding('keys', `${keys.ring.signers.access.alg}, rotating every ${formatDuration(keys.ring.rotationMs)}`);
 
   const clockSql = isPostgres(db)
     ? 'select (extract(epoch from clock_timestamp()) * 1000)::bigint as ms'
@@ -97,7 +98,7 @@ async function* setUpFindings({ store, settings, rotator, memory }: Parts): Asyn
   }
 }
 
-async function* directoryFindings({ settings }: Parts): AsyncGenerator<Finding> {
+async function* directoryFindings({ settings }: Services): AsyncGenerator<Finding> {
   for (const source of settings.signIn) {
     if (source.type !== 'ldap') continue;
     const { LdapSource } = await import('../sign-in/sources/ldap.js');
@@ -117,7 +118,7 @@ async function* directoryFindings({ settings }: Parts): AsyncGenerator<Finding> 
   }
 }
 
-async function* migrationFindings({ store }: Parts): AsyncGenerator<Finding> {
+async function* migrationFindings({ store }: Services): AsyncGenerator<Finding> {
   const {
     oldUserHashes,
     oldClientHashes,
@@ -177,14 +178,14 @@ async function* migrationFindings({ store }: Parts): AsyncGenerator<Finding> {
 
 async function examine(): Promise<Finding[]> {
   const findings: Finding[] = [];
-  let parts: Parts | undefined;
+  let services: Services | undefined;
   let check = 'settings';
   try {
     const settings = await readSettings(process.env);
     check = 'database';
-    parts = await openParts(settings, { isCommand: true });
+    services = await openServices(settings, { isCommand: true });
     for (const group of [setUpFindings, directoryFindings, migrationFindings])
-      for await (const found of group(parts)) findings.push(found);
+      for await (const found of group(services)) findings.push(found);
   } catch (error) {
     if (check === 'database' && /master key/i.test(messageOf(error))) check = 'master key';
     const fixes: Record<string, string> = {
@@ -194,7 +195,7 @@ async function examine(): Promise<Finding[]> {
     };
     findings.push(finding(check, '', ['fail', messageOf(error), fixes[check] ?? '']));
   } finally {
-    await parts?.store.db.destroy();
+    await services?.store.db.destroy();
   }
   return findings;
 }

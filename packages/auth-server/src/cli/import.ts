@@ -5,7 +5,7 @@ import { BARE_HASHES, type BareHash } from '../passwords/formats.js';
 import { withDatabaseTables } from '../spring/import/databases.js';
 import { type ImportSummary, runImport } from '../spring/import/run.js';
 import { parseColumnMapping, TABLE_NAMES, type TableName, type Tables } from '../spring/import/tables.js';
-import { type JsonOption, repeated, withParts } from './command.js';
+import { type JsonOption, repeated, withServices } from './command.js';
 
 type Options = JsonOption &
   Partial<Record<TableName | 'from' | 'usersSql' | 'authoritiesSql' | 'clientsSql', string>> & {
@@ -72,9 +72,9 @@ export function addImportCommand(program: Command): void {
       const mapping = parseColumnMapping(options.column ?? []);
       const onEstimate = (count: number, seconds: number): void =>
         warn(`Wrapping ${count} plain or fast hashes in argon2id takes about ${seconds} s.`);
-      await withParts(async ({ passwords }, acting) => {
+      await withServices(async ({ passwords }, audited) => {
         const run = async (tables: Tables, notes: string[]): Promise<void> => {
-          const summary = await runImport(acting, passwords, tables, {
+          const summary = await runImport(audited, passwords, tables, {
             bareHash,
             dryRun,
             notes,

@@ -7,8 +7,8 @@ import { updateClient } from '../clients/clients.js';
 import { importLegacyKey, legacyPem, legacySecret, removeLegacyKey } from '../keys/legacy.js';
 import { listKeys } from '../keys/rotation.js';
 import { ACCESS_ALGORITHMS } from '../keys/schedule.js';
-import { isoTime } from '../storage/store.js';
-import { durationText, type JsonOption, repeated, stdinBytes, withParts } from './command.js';
+import { isoTime } from '../storage/time.js';
+import { durationText, type JsonOption, repeated, stdinBytes, withServices } from './command.js';
 
 interface LegacyOptions extends JsonOption {
   secretStdin?: boolean;
@@ -31,8 +31,8 @@ function addLegacyCommands(keys: Command): void {
       const jwk = pem
         ? legacyPem(await decodeFile(readNamedFile(pem, '--pem'), pem), pem)
         : legacySecret(await stdinBytes());
-      await withParts(async ({ vault }, acting) => {
-        const { kid, alg, acceptUntilMs } = await importLegacyKey(acting, vault, jwk, {
+      await withServices(async ({ vault }, audited) => {
+        const { kid, alg, acceptUntilMs } = await importLegacyKey(audited, vault, jwk, {
           acceptForMs: duration.parse(options.acceptFor),
           pin,
         });
@@ -49,16 +49,16 @@ function addLegacyCommands(keys: Command): void {
     .command('unpin <client>')
     .description('sign this client’s tokens with the rotating key again')
     .action((id: string, options: JsonOption) =>
-      withParts(async (_parts, acting) =>
-        print(options, await updateClient(acting, id, { pinned: false }, 'client.unpinned'), `Unpinned ${id}.`),
+      withServices(async (_services, audited) =>
+        print(options, await updateClient(audited, id, { pinned: false }, 'client.unpinned'), `Unpinned ${id}.`),
       ),
     );
   keys
     .command('remove-legacy')
     .description('forget the old server’s key, and unpin every client')
     .action((options: JsonOption) =>
-      withParts((_parts, acting) =>
-        removeLegacyKey(acting).then(() => print(options, { removed: true }, 'Removed the legacy key.')),
+      withServices((_services, audited) =>
+        removeLegacyKey(audited).then(() => print(options, { removed: true }, 'Removed the legacy key.')),
       ),
     );
 }
@@ -69,7 +69,7 @@ export function addKeyCommands(program: Command): void {
     .command('list')
     .description('show each key’s state, and what happens to it next')
     .action((options: JsonOption) =>
-      withParts(async ({ rotator, store }) => {
+      withServices(async ({ rotator, store }) => {
         await rotator.advance({ ...store, actor: 'schedule' });
         const list = await listKeys(store);
         print(options, list, table(list, ['kid', 'use', 'alg', 'state', 'next', 'nextAt']));
@@ -81,8 +81,8 @@ export function addKeyCommands(program: Command): void {
     .option('--now', 'do not wait for that')
     .addOption(new Option('--alg <alg>', 'move to this algorithm').choices(ACCESS_ALGORITHMS))
     .action((options: JsonOption & { now?: boolean; alg?: string }) =>
-      withParts(async ({ rotator }, acting) => {
-        const rotation = await rotator.rotate(acting, options);
+      withServices(async ({ rotator }, audited) => {
+        const rotation = await rotator.rotate(audited, options);
         const { outcome, kid, at } = rotation;
         if (outcome === 'early')
           warn(
@@ -100,11 +100,11 @@ export function addKeyCommands(program: Command): void {
     .command('revoke <kid>')
     .description('for a leak: void a key and every token that it signed')
     .action((kid: string, options: JsonOption) =>
-      withParts(async ({ rotator, store }, acting) => {
+      withServices(async ({ rotator, store }, audited) => {
         const isRefreshKey = (await listKeys(store)).some((key) => key.kid === kid && key.use === 'refresh');
         await (kid === (await store.db('legacyKeys').first())?.kid
-          ? removeLegacyKey(acting)
-          : rotator.revoke(acting, kid));
+          ? removeLegacyKey(audited)
+          : rotator.revoke(audited, kid));
         const effect = isRefreshKey
           ? 'Users whose refresh token it signed must sign in again.'
           : 'Apps recover by refreshing.';

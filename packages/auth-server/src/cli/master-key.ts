@@ -3,7 +3,7 @@ import { print } from '@keyturn/service/cli/output';
 import { conflict } from '@keyturn/service/problem';
 import type { Command } from 'commander';
 import { decodeMasterKey, writeMasterKey } from '../keys/master-key.js';
-import { type JsonOption, stdinText, withParts } from './command.js';
+import { type JsonOption, stdinText, withServices } from './command.js';
 
 export function addMasterKeyCommands(program: Command): void {
   const master = program.command('master-key').description('change the key that encrypts the stored keys');
@@ -11,16 +11,16 @@ export function addMasterKeyCommands(program: Command): void {
     .command('change')
     .description('replace the master key in the data directory; running servers follow')
     .action((options: JsonOption) =>
-      withParts(async ({ vault }, acting) => {
+      withServices(async ({ vault }, audited) => {
         const file = vault.source.ownFile;
         if (!file)
           throw conflict(
             'The master key comes from the settings, so change it with "master-key add" and "master-key finish"',
           );
         const key = randomBytes(32);
-        await vault.addMasterKey(acting, key);
+        await vault.addMasterKey(audited, key);
         writeMasterKey(file, key, { replace: true });
-        await vault.dropOtherMasterKeys(acting);
+        await vault.dropOtherMasterKeys(audited);
         print(options, { file }, `Changed the master key in ${file}. Earlier backups still need the old one.`);
       }),
     );
@@ -30,8 +30,8 @@ export function addMasterKeyCommands(program: Command): void {
     .requiredOption('--key-stdin', 'read the new key from standard input')
     .action(async (options: JsonOption) => {
       const key = decodeMasterKey(await stdinText(), 'The new key');
-      await withParts(async ({ vault }, acting) => {
-        await vault.addMasterKey(acting, key);
+      await withServices(async ({ vault }, audited) => {
+        await vault.addMasterKey(audited, key);
         print(
           options,
           { added: true },
@@ -43,8 +43,8 @@ export function addMasterKeyCommands(program: Command): void {
     .command('finish')
     .description('step 2, once every server has the new key: encrypt everything anew under it alone')
     .action((options: JsonOption) =>
-      withParts(async ({ vault }, acting) => {
-        await vault.dropOtherMasterKeys(acting);
+      withServices(async ({ vault }, audited) => {
+        await vault.dropOtherMasterKeys(audited);
         print(
           options,
           { finished: true },

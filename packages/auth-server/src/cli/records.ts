@@ -3,11 +3,11 @@ import { duration } from '@keyturn/service/duration';
 import type { Command } from 'commander';
 import { decodeJwt, decodeProtectedHeader } from 'jose';
 import { endClientSessions, requireClient } from '../clients/clients.js';
+import { revokeSession } from '../sessions/ending.js';
+import { listSessions } from '../sessions/list.js';
 import { listAudit } from '../storage/audit.js';
-import { revokeSession } from '../tokens/revoke.js';
-import { listSessions } from '../tokens/session-list.js';
 import { requireUser } from '../users/queries.js';
-import { allPages, count, durationText, type JsonOption, stdinText, withParts } from './command.js';
+import { allPages, count, durationText, type JsonOption, stdinText, withServices } from './command.js';
 
 interface SessionOptions extends JsonOption {
   user?: string;
@@ -19,7 +19,7 @@ function addSessionCommands(program: Command): void {
   const selecting = (usage: string, description: string): Command =>
     group.command(usage).description(description).option('--user <name>').option('--client <id>');
   selecting('list [sid]', 'list live sessions').action((id: string | undefined, options: SessionOptions) =>
-    withParts(async ({ store }) => {
+    withServices(async ({ store }) => {
       const userId = options.user && (await requireUser(store.db, options.user)).id;
       const clientId = options.client && (await requireClient(store.db, options.client)).id;
       const sessions = await allPages((page) => listSessions(store, { ...page, id, userId, clientId }));
@@ -35,10 +35,10 @@ function addSessionCommands(program: Command): void {
       const { user, client } = options;
       if ([id, user, client].filter((given) => given !== undefined).length !== 1)
         command.error('error: give exactly one of --user, --client and a session id');
-      await withParts(async ({ users }, acting) => {
-        if (user !== undefined) await users.endSessions(acting, user);
-        else if (client !== undefined) await endClientSessions(acting, client);
-        else await revokeSession(acting, { id: id ?? '' });
+      await withServices(async ({ users }, audited) => {
+        if (user !== undefined) await users.endSessions(audited, user);
+        else if (client !== undefined) await endClientSessions(audited, client);
+        else await revokeSession(audited, { id: id ?? '' });
         print(
           options,
           { revoked: { id, user, client } },
@@ -65,9 +65,9 @@ function addTokenCommand(program: Command): void {
     .description('decode a token and say why it is or is not valid. With -, it is read from standard input')
     .action(async (argument: string, options: JsonOption) => {
       const token = (argument === '-' ? await stdinText() : argument).trim().replace(/^bearer +/i, '');
-      await withParts(async ({ store, rotator, memory, reader }) => {
+      await withServices(async ({ store, rotator, watcher, reader }) => {
         await rotator.advance({ ...store, actor: 'schedule' });
-        await memory.watcher.sync();
+        await watcher.sync();
         const reading = await reader.active(token);
         const { header, claims = reading.valid ? reading.claims : undefined } = decoded(token);
         const reason = reading.valid
@@ -95,7 +95,7 @@ export function addRecordCommands(program: Command): void {
     .option('--since <duration>', 'such as 24h', durationText)
     .option('--limit <n>', 'at most this many', count, 100)
     .action((options: JsonOption & { event?: string; search?: string; since?: string; limit: number }) =>
-      withParts(async ({ store }) => {
+      withServices(async ({ store }) => {
         const { items } = await listAudit(store, {
           ...options,
           sinceMs: options.since ? store.now() - duration.parse(options.since) : undefined,

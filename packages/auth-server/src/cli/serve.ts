@@ -4,7 +4,7 @@ import { serveUntilSignal } from '@keyturn/service/cli/run';
 import type { Command } from 'commander';
 import { removeDemo } from '../demo.js';
 import { readSettings } from '../settings.js';
-import { count, type JsonOption, withParts } from './command.js';
+import { count, type JsonOption, withServices } from './command.js';
 
 export function addServeCommands(program: Command): void {
   program
@@ -26,8 +26,8 @@ export function addServeCommands(program: Command): void {
     .command('remove')
     .description('remove the users and clients that still have public credentials')
     .action((options: JsonOption) =>
-      withParts(async (_parts, acting) => {
-        const removed = await removeDemo(acting);
+      withServices(async (_services, audited) => {
+        const removed = await removeDemo(audited);
         print(options, { removed }, removed.length > 0 ? `Removed ${removed.join(', ')}.` : 'There is no demo data.');
       }),
     );

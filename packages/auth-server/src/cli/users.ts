@@ -1,12 +1,12 @@
 import { details, print, table } from '@keyturn/service/cli/output';
 import { type Command, Option } from 'commander';
 import { ADMIN_CLIENT, ensureAdminClients } from '../clients/built-in.js';
-import type { Parts } from '../parts.js';
-import { type Acting, change } from '../storage/change.js';
+import type { Services } from '../http/services.js';
+import { type AuditedStore, change } from '../storage/change.js';
 import { listUsers, requireUser } from '../users/queries.js';
 import { resetSecondFactor } from '../users/second-factor.js';
 import { DATABASE_SOURCE, type User, userView } from '../users/user.js';
-import { allPages, type JsonOption, repeated, stdinText, withParts } from './command.js';
+import { allPages, type JsonOption, repeated, stdinText, withServices } from './command.js';
 
 interface AddOptions extends JsonOption {
   passwordStdin?: boolean;
@@ -25,14 +25,14 @@ function onUser(
   usage: string,
   description: string,
   done: string,
-  act: (parts: Parts, acting: Acting, user: User, argument: string) => Promise<unknown>,
+  act: (services: Services, audited: AuditedStore, user: User, argument: string) => Promise<unknown>,
 ): Command {
   const command = parent.command(usage).description(description);
   return command.action(() =>
-    withParts(async (parts, acting) => {
+    withServices(async (services, audited) => {
       const [name = '', argument = ''] = command.args;
-      const before = await requireUser(parts.store.db, name);
-      const user = ((await act(parts, acting, before, argument)) ?? before) as User;
+      const before = await requireUser(services.store.db, name);
+      const user = ((await act(services, audited, before, argument)) ?? before) as User;
       print(command.opts(), userView(user), `${done.replace('%', () => argument)} ${user.username}.`);
     }),
   );
@@ -46,11 +46,11 @@ function addAdminCommands(program: Command): void {
     .addOption(passwordOption())
     .action(async (username: string, options: AddOptions) => {
       const password = options.passwordStdin ? await stdinText() : undefined;
-      await withParts(async ({ users, settings }, acting) => {
+      await withServices(async ({ users, settings }, audited) => {
         const user = await (password === undefined
-          ? users.update(acting, username, { admin: true })
-          : users.add(acting, { username, password, admin: true }));
-        await change(acting, (work) => ensureAdminClients(work, settings.issuer));
+          ? users.update(audited, username, { admin: true })
+          : users.add(audited, { username, password, admin: true }));
+        await change(audited, (work) => ensureAdminClients(work, settings.issuer));
         const where = settings.console ? `at ${settings.issuer.replace(/\/$/, '')}/console/, or ` : '';
         print(
           options,
@@ -64,7 +64,7 @@ function addAdminCommands(program: Command): void {
     'remove <name>',
     'make an administrator an ordinary user',
     'No longer an administrator:',
-    ({ users }, acting, { username }) => users.update(acting, username, { admin: false }),
+    ({ users }, audited, { username }) => users.update(audited, username, { admin: false }),
   );
 }
 
@@ -84,8 +84,8 @@ export function addUserCommands(program: Command): void {
       if (!passwordStdin && source === DATABASE_SOURCE)
         command.error('error: give --password-stdin, or --source for a directory user');
       const password = passwordStdin ? await stdinText() : undefined;
-      await withParts(async ({ users }, acting) => {
-        const user = await users.add(acting, { username, password, source, email, firstName, lastName, authorities });
+      await withServices(async ({ users }, audited) => {
+        const user = await users.add(audited, { username, password, source, email, firstName, lastName, authorities });
         print(options, userView(user), `Added ${user.username}.`);
       });
     });
@@ -94,7 +94,7 @@ export function addUserCommands(program: Command): void {
     .description('list users')
     .option('--search <text>', 'only those with this in their name or e-mail address')
     .action((options: JsonOption & { search?: string }) =>
-      withParts(async ({ store }) => {
+      withServices(async ({ store }) => {
         const users = await allPages((page) => listUsers(store.db, { ...page, search: options.search }));
         print(options, users, table(users, ['username', 'source', 'enabled', 'email', 'authorities']));
       }),
@@ -103,7 +103,7 @@ export function addUserCommands(program: Command): void {
     .command('show <name>')
     .description('show a user')
     .action((name: string, options: JsonOption) =>
-      withParts(async ({ store }) => {
+      withServices(async ({ store }) => {
         const view = userView(await requireUser(store.db, name));
         print(options, view, details(view));
       }),
@@ -113,44 +113,44 @@ export function addUserCommands(program: Command): void {
     'disable <name>',
     'refuse sign-ins, and revoke every session and token',
     'Disabled',
-    ({ users }, acting, { username }) => users.update(acting, username, { enabled: false }),
+    ({ users }, audited, { username }) => users.update(audited, username, { enabled: false }),
   );
-  onUser(group, 'enable <name>', 'allow sign-ins again', 'Enabled', ({ users }, acting, { username }) =>
-    users.update(acting, username, { enabled: true }),
+  onUser(group, 'enable <name>', 'allow sign-ins again', 'Enabled', ({ users }, audited, { username }) =>
+    users.update(audited, username, { enabled: true }),
   );
-  onUser(group, 'unlock <name>', 'clear failed attempts', 'Unlocked', ({ limits }, acting, { username }) =>
-    limits.unlock(acting, username),
+  onUser(group, 'unlock <name>', 'clear failed attempts', 'Unlocked', ({ limits }, audited, { username }) =>
+    limits.unlock(audited, username),
   );
-  onUser(group, 'remove <name>', 'remove a user', 'Removed', ({ users }, acting, { username }) =>
-    users.remove(acting, username),
+  onUser(group, 'remove <name>', 'remove a user', 'Removed', ({ users }, audited, { username }) =>
+    users.remove(audited, username),
   );
   onUser(
     group,
     'set-password <name>',
     'set the password from standard input; the user’s sessions end',
     'Changed the password of',
-    async ({ users }, acting, user) => users.setPassword(acting, user, await stdinText()),
+    async ({ users }, audited, user) => users.setPassword(audited, user, await stdinText()),
   ).addOption(passwordOption());
   onUser(
     group,
     'grant <name> <authority>',
     'grant an authority, from the next refresh on',
     'Granted % to',
-    ({ users }, acting, { username }, authority) => users.grant(acting, username, authority),
+    ({ users }, audited, { username }, authority) => users.grant(audited, username, authority),
   );
   onUser(
     group,
     'ungrant <name> <authority>',
     'take an authority away at once; sessions go on',
     'Took % from',
-    ({ users }, acting, { username }, authority) => users.ungrant(acting, username, authority),
+    ({ users }, audited, { username }, authority) => users.ungrant(audited, username, authority),
   );
   onUser(
     group,
     'reset-second-factor <name>',
     'turn off a user’s second factor',
     'Reset the second factor of',
-    (_parts, acting, user) => resetSecondFactor(acting, user),
+    (_services, audited, user) => resetSecondFactor(audited, user),
   );
   addAdminCommands(program);
 }

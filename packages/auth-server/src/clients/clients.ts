@@ -1,11 +1,12 @@
 import { randomBytes } from 'node:crypto';
+import type { Database } from '@keyturn/service/database/open';
 import { conflict, invalid, notFound } from '@keyturn/service/problem';
 import { parsed } from '@keyturn/service/validate';
 import { z } from 'zod';
 import type { Passwords } from '../passwords/passwords.js';
 import { MAX_PASSWORD_LENGTH } from '../passwords/policy.js';
-import { type Acting, type Change, change } from '../storage/change.js';
-import { type Database, newId } from '../storage/store.js';
+import { type AuditedStore, type Change, change } from '../storage/change.js';
+import { newId } from '../storage/ids.js';
 import {
   type Client,
   type ClientView,
@@ -146,7 +147,7 @@ export async function deleteClient(work: Change, id: string): Promise<void> {
 const newSecret = (): string => randomBytes(32).toString('hex');
 
 export async function addClient(
-  acting: Acting,
+  audited: AuditedStore,
   passwords: Passwords,
   input: z.output<typeof clientInput>,
 ): Promise<ClientWithSecret> {
@@ -156,35 +157,35 @@ export async function addClient(
   const made = isPublic || given !== undefined ? undefined : newSecret();
   const secret = given ?? made;
   const secretHash = secret === undefined ? null : await passwords.hash(secret);
-  const client = await change(acting, (work) => insertClient(work, { id, secretHash, ...configFrom(fields) }));
+  const client = await change(audited, (work) => insertClient(work, { id, secretHash, ...configFrom(fields) }));
   return { ...clientView(client), secret: made };
 }
 
 export async function updateClient(
-  acting: Acting,
+  audited: AuditedStore,
   id: string,
   patch: Partial<Client>,
   event?: string,
 ): Promise<ClientView> {
-  return clientView(await change(acting, (work) => applyClientPatch(work, id, patch, event)));
+  return clientView(await change(audited, (work) => applyClientPatch(work, id, patch, event)));
 }
 
-export function endClientSessions(acting: Acting, id: string): Promise<ClientView> {
-  return updateClient(acting, id, { sessionsEndedAtMs: acting.now() }, 'client.sessions-revoked');
+export function endClientSessions(audited: AuditedStore, id: string): Promise<ClientView> {
+  return updateClient(audited, id, { sessionsEndedAtMs: audited.now() }, 'client.sessions-revoked');
 }
 
 /** The old secret stops working at once. Sessions and tokens go on. */
 export async function rotateSecret(
-  acting: Acting,
+  audited: AuditedStore,
   passwords: Passwords,
   id: string,
   given?: string,
 ): Promise<ClientWithSecret> {
-  if ((await requireClient(acting.db, id)).secretHash === null)
+  if ((await requireClient(audited.db, id)).secretHash === null)
     throw conflict(`${id} is a public client and has no secret`);
   const secret = given === undefined ? newSecret() : parsed(clientSecret, given, 'The secret');
   const view = await updateClient(
-    acting,
+    audited,
     id,
     { secretHash: await passwords.hash(secret), demo: 0 },
     'client.secret-rotated',
@@ -192,6 +193,6 @@ export async function rotateSecret(
   return { ...view, secret: given === undefined ? secret : undefined };
 }
 
-export function removeClient(acting: Acting, id: string): Promise<void> {
-  return change(acting, (work) => deleteClient(work, id));
+export function removeClient(audited: AuditedStore, id: string): Promise<void> {
+  return change(audited, (work) => deleteClient(work, id));
 }

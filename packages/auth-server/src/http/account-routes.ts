@@ -3,14 +3,14 @@ import { principal } from '@keyturn/guard/koa';
 import { HttpError } from '@keyturn/service/http/errors';
 import { pathParameter, type Route, route } from '@keyturn/service/http/routes';
 import { z } from 'zod';
+import { revokeSession } from '../sessions/ending.js';
+import { listSessions } from '../sessions/list.js';
 import { REFUSALS } from '../sign-in/sign-in.js';
-import { revokeSession } from '../tokens/revoke.js';
-import { listSessions } from '../tokens/session-list.js';
 import { paging } from './admin/access.js';
-import { actingIn, callingUser, type Web } from './context.js';
+import { auditedStoreOf, callingUser, type RouteServices } from './context.js';
 
 /** What a signed-in user can do to their own account. */
-export function accountRoutes(web: Web): Route[] {
+export function accountRoutes(services: RouteServices): Route[] {
   return [
     route({
       method: 'POST',
@@ -20,9 +20,9 @@ export function accountRoutes(web: Web): Route[] {
       body: z.object({ currentPassword: z.string(), newPassword: z.string(), otp: z.string().optional() }),
       status: 204,
       async handle(ctx, { body }) {
-        const { username } = await callingUser(web, ctx);
-        const result = await web.signIn.withPassword(username, body.currentPassword, body.otp, {
-          address: web.addressOf(ctx.req),
+        const { username } = await callingUser(services, ctx);
+        const result = await services.signIn.withPassword(username, body.currentPassword, body.otp, {
+          address: services.addressOf(ctx.req),
           via: 'password-change',
         });
         if (result.outcome === 'rejected')
@@ -31,7 +31,7 @@ export function accountRoutes(web: Web): Route[] {
             result.reason === 'code-needed' ? 'mfa_required' : 'invalid_grant',
             REFUSALS[result.reason],
           );
-        await web.users.setPassword(actingIn(web, ctx), result.user, body.newPassword);
+        await services.users.setPassword(auditedStoreOf(services, ctx), result.user, body.newPassword);
       },
     }),
     route({
@@ -41,7 +41,10 @@ export function accountRoutes(web: Web): Route[] {
       rule: userOnly,
       query: z.object(paging),
       async handle(ctx, { query }) {
-        const { items, next } = await listSessions(web.store, { ...query, userId: (await callingUser(web, ctx)).id });
+        const { items, next } = await listSessions(services.store, {
+          ...query,
+          userId: (await callingUser(services, ctx)).id,
+        });
         return {
           items: items.map((session) => ({ ...session, current: session.id === principal(ctx).sessionId })),
           next,
@@ -54,7 +57,8 @@ export function accountRoutes(web: Web): Route[] {
       summary: 'End all your sessions',
       rule: userOnly,
       status: 204,
-      handle: async (ctx) => web.users.endSessions(actingIn(web, ctx), (await callingUser(web, ctx)).username),
+      handle: async (ctx) =>
+        services.users.endSessions(auditedStoreOf(services, ctx), (await callingUser(services, ctx)).username),
     },
     {
       method: 'DELETE',
@@ -63,7 +67,10 @@ export function accountRoutes(web: Web): Route[] {
       rule: userOnly,
       status: 204,
       handle: async (ctx) =>
-        revokeSession(actingIn(web, ctx), { id: pathParameter(ctx, 'id'), userId: (await callingUser(web, ctx)).id }),
+        revokeSession(auditedStoreOf(services, ctx), {
+          id: pathParameter(ctx, 'id'),
+          userId: (await callingUser(services, ctx)).id,
+        }),
     },
   ];
 }

@@ -9,11 +9,10 @@ import type { Logger } from '@keyturn/service/logger';
 import type Koa from 'koa';
 import { basePath, PATHS } from '../oauth/discovery.js';
 import { createProvider } from '../oauth/provider.js';
-import type { Parts } from '../parts.js';
 import { accountRoutes } from './account-routes.js';
 import { adminRoutes } from './admin/routes.js';
 import { consoleRoutes } from './console-routes.js';
-import { ownTokens, type Web } from './context.js';
+import { ownTokens, type RouteServices } from './context.js';
 import { loginRoutes } from './login-routes.js';
 import type { Metrics } from './metrics.js';
 import { oauthRoutes } from './oauth-routes.js';
@@ -21,26 +20,32 @@ import { accountPageRoutes } from './pages/account.js';
 import { authorizeRoutes } from './pages/authorize.js';
 import { Pages } from './pages/pages.js';
 import { signInRoutes } from './pages/sign-in.js';
+import type { Services } from './services.js';
 import { wellKnownRoutes } from './well-known-routes.js';
 
-export function createApp(parts: Parts, logger: Logger, metrics: Metrics, metricsText: () => Promise<string>): Koa {
-  const { settings, memory } = parts;
-  const web: Web = { ...parts, metrics, addressOf: addressReader(settings.trustedProxies) };
+export function createApp(
+  assembled: Services,
+  logger: Logger,
+  metrics: Metrics,
+  metricsText: () => Promise<string>,
+): Koa {
+  const { settings, watcher } = assembled;
+  const services: RouteServices = { ...assembled, metrics, addressOf: addressReader(settings.trustedProxies) };
   const pages = new Pages(settings);
   // The provider is a Koa app. What is added to it runs first, and only routes that call `next` reach its own.
-  const provider = createProvider(parts, settings.issuer, pages);
+  const provider = createProvider(services, settings.issuer, pages);
   const routes = [
-    ...oauthRoutes(web, provider),
-    ...wellKnownRoutes(web),
-    ...loginRoutes(web),
-    ...accountRoutes(web),
-    ...adminRoutes(web),
-    ...authorizeRoutes(web, provider),
-    ...signInRoutes(web, provider, pages),
-    ...accountPageRoutes(web, pages),
+    ...oauthRoutes(services, provider),
+    ...wellKnownRoutes(services),
+    ...loginRoutes(services),
+    ...accountRoutes(services),
+    ...adminRoutes(services),
+    ...authorizeRoutes(services, provider),
+    ...signInRoutes(services, provider, pages),
+    ...accountPageRoutes(services, pages),
     pages.stylesheetRoute,
     ...(settings.console ? consoleRoutes(settings) : []),
-    ...statusRoutes({ checkReady: () => memory.watcher.sync(), metricsToken: settings.metricsToken, metricsText }),
+    ...statusRoutes({ checkReady: () => watcher.sync(), metricsToken: settings.metricsToken, metricsText }),
   ];
   const description = {
     title: 'Keyturn authorization server',
@@ -67,6 +72,6 @@ export function createApp(parts: Parts, logger: Logger, metrics: Metrics, metric
     );
   });
   (provider as Koa).on('error', (err) => logger.debug({ err }, 'connection failed'));
-  protect(provider, ownTokens(parts));
+  protect(provider, ownTokens(services));
   return provider;
 }

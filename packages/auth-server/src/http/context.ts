@@ -2,14 +2,14 @@ import { type Authenticator, GuardError, principalFrom, tokenIn } from '@keyturn
 import { principal } from '@keyturn/guard/koa';
 import type { AddressOf } from '@keyturn/service/http/address';
 import type Koa from 'koa';
-import type { Parts } from '../parts.js';
-import type { Acting } from '../storage/change.js';
+import type { AuditedStore } from '../storage/change.js';
 import { findUserById } from '../users/queries.js';
 import type { User } from '../users/user.js';
 import type { Metrics } from './metrics.js';
+import type { Services } from './services.js';
 
 /** What route handlers work with. */
-export interface Web extends Parts {
+export interface RouteServices extends Services {
   metrics: Metrics;
   addressOf: AddressOf;
 }
@@ -21,7 +21,7 @@ export function invalidToken(message: string): GuardError {
 }
 
 /** The guard's rules over this server's own tokens, which it checks against the database with no delay. */
-export function ownTokens({ reader }: Parts): Authenticator {
+export function ownTokens({ reader }: Services): Authenticator {
   return {
     realm: REALM,
     async authenticate(request) {
@@ -34,7 +34,7 @@ export function ownTokens({ reader }: Parts): Authenticator {
   };
 }
 
-export function actingIn({ store, addressOf }: Web, ctx: Koa.Context): Acting {
+export function auditedStoreOf({ store, addressOf }: RouteServices, ctx: Koa.Context): AuditedStore {
   const { username, clientId } = principal(ctx);
   return {
     ...store,
@@ -43,7 +43,7 @@ export function actingIn({ store, addressOf }: Web, ctx: Koa.Context): Acting {
   };
 }
 
-export async function callingUser({ store }: Web, ctx: Koa.Context): Promise<User> {
+export async function callingUser({ store }: RouteServices, ctx: Koa.Context): Promise<User> {
   const user = await findUserById(store.db, principal(ctx).subject ?? '');
   if (!user) throw invalidToken('The token names no user of this server');
   return user;

@@ -11,7 +11,7 @@ import type { LOGIN_PATHS } from '../settings.js';
 import type { RefusalReason } from '../sign-in/sign-in.js';
 import { email, username } from '../users/fields.js';
 import { authoritiesOf, type User } from '../users/user.js';
-import { callingUser, invalidToken, REALM, type Web } from './context.js';
+import { callingUser, invalidToken, REALM, type RouteServices } from './context.js';
 
 const DESCRIPTIONS: Record<RefusalReason, string> = {
   'bad-credentials': 'INVALID_CREDENTIALS',
@@ -37,11 +37,11 @@ function refusedLogin(reason: RefusalReason, scheme = 'Bearer'): HttpError {
 }
 
 /** Plain logins for clients that speak no OAuth. Each is there only if the settings bind it to a client. */
-export function loginRoutes(web: Web): Route[] {
-  const { settings, memory, signIn, issuer, metrics, limits, store, users } = web;
+export function loginRoutes(services: RouteServices): Route[] {
+  const { settings, clients, signIn, issuer, metrics, limits, store, users } = services;
 
   async function boundClient(id: string): Promise<Client> {
-    const client = await memory.client(id);
+    const client = await clients.find(id);
     if (!client?.grants.includes('password'))
       throw unavailable(`This login is bound to the client ${id}, which is missing or lacks the password grant`);
     return client;
@@ -57,7 +57,7 @@ export function loginRoutes(web: Web): Route[] {
     try {
       if (!given) throw refusedLogin('bad-credentials', scheme);
       const result = await signIn.withPassword(given.username, given.password, given.otp, {
-        address: web.addressOf(ctx.req),
+        address: services.addressOf(ctx.req),
         via: `client:${client.id}`,
       });
       if (result.outcome === 'rejected') throw refusedLogin(result.reason, scheme);
@@ -123,7 +123,7 @@ export function loginRoutes(web: Web): Route[] {
         const isMeant =
           caller.clientId === clientId || [caller.claims.aud].flat().some((name) => audiences.includes(String(name)));
         if (!isMeant) throw invalidToken("The token's aud claim is not accepted");
-        return profileOf(await callingUser(web, ctx));
+        return profileOf(await callingUser(services, ctx));
       },
     }),
   };
@@ -137,10 +137,10 @@ export function loginRoutes(web: Web): Route[] {
     response: profile,
     status: 201,
     async handle(ctx, { body }) {
-      const address = web.addressOf(ctx.req);
+      const address = services.addressOf(ctx.req);
       await limits.throttle.count(limits.registration(address));
       // A name that is in a directory belongs to the person there, even before their first sign-in.
-      await web.chain.resolve(body.username);
+      await services.chain.resolve(body.username);
       const input = { ...body, authorities: settings.registrationAuthorities ?? [] };
       return profileOf(await users.add({ ...store, actor: 'registration', address }, input, { isSelfMade: true }));
     },

@@ -1,6 +1,6 @@
 import { gauge, httpMetrics } from '@keyturn/service/metrics';
 import { Counter, Registry } from 'prom-client';
-import type { Parts } from '../parts.js';
+import type { Services } from './services.js';
 
 const MAX_CLIENT_LABELS = 200;
 
@@ -11,7 +11,7 @@ export interface Metrics {
   grant(clientId: string, type: string, result: string): void;
 }
 
-export function createMetrics({ store, memory, passwords, feed, activity }: Parts): Metrics {
+export function createMetrics({ store, watcher, keys, passwords, feed, activity }: Services): Metrics {
   const registry = new Registry();
   const registers = [registry];
   const grants = new Counter({
@@ -32,19 +32,14 @@ export function createMetrics({ store, memory, passwords, feed, activity }: Part
     registry,
     'keyturn_key_age_seconds',
     'How long the active key has signed',
-    () => (store.now() - memory.keys.activeSinceMs) / 1000,
+    () => (store.now() - keys.ring.activeSinceMs) / 1000,
   );
-  gauge(
-    registry,
-    'keyturn_key_rotation_seconds',
-    'How long a key is meant to sign',
-    () => memory.keys.rotationMs / 1000,
-  );
+  gauge(registry, 'keyturn_key_rotation_seconds', 'How long a key is meant to sign', () => keys.ring.rotationMs / 1000);
   gauge(
     registry,
     'keyturn_database_staleness_seconds',
     'Since this server last read the database',
-    () => memory.watcher.staleMs / 1000,
+    () => watcher.staleMs / 1000,
   );
   gauge(registry, 'keyturn_feed_waiting', 'Guards waiting on the revocation feed', () => feed.waiting, 'sum');
   return {

@@ -15,7 +15,7 @@ import { registerGrants } from '../oauth/token-endpoint.js';
 import { introspect, revoke } from '../oauth/token-status.js';
 import { checkToken, tokenKey } from '../spring/endpoints.js';
 import { servletParameters } from '../spring/parameters.js';
-import { callingUser, type Web } from './context.js';
+import { callingUser, type RouteServices } from './context.js';
 
 const optional = z.string().optional();
 const tokenForm = z.object({ token: z.string() });
@@ -29,15 +29,15 @@ const grantForm = z.object({
   ),
 });
 
-export function oauthRoutes(web: Web, provider: Provider): Route[] {
-  const exchange = registerGrants(provider, web);
-  const { memory, reader, activity, metrics } = web;
+export function oauthRoutes(services: RouteServices, provider: Provider): Route[] {
+  const exchange = registerGrants(provider, services);
+  const { clients, keys, reader, activity, metrics } = services;
 
   async function clientRequest(ctx: Koa.Context, { allowsQuery = false } = {}): Promise<ClientRequest> {
-    const address = web.addressOf(ctx.req);
+    const address = services.addressOf(ctx.req);
     const { parameters, usedQuery } = await servletParameters(ctx);
     ctx.state.grantType = GRANTS.find((grant) => grant === parameters.grant_type);
-    const client = await authenticateClient(web, ctx.get('authorization'), parameters, address);
+    const client = await authenticateClient(services, ctx.get('authorization'), parameters, address);
     ctx.state.clientId = client.id;
     if (usedQuery && !allowsQuery) {
       if (!client.allowQuery)
@@ -50,8 +50,9 @@ export function oauthRoutes(web: Web, provider: Provider): Route[] {
   }
 
   const forClients = { method: 'POST', rule: permitAll, credentials: 'client', form: tokenForm } as const;
-  const check: Route['handle'] = async (ctx) => checkToken(web, await clientRequest(ctx, { allowsQuery: true }));
-  const userinfo: Route['handle'] = async (ctx) => identityClaims(await callingUser(web, ctx), principal(ctx).scopes);
+  const check: Route['handle'] = async (ctx) => checkToken(services, await clientRequest(ctx, { allowsQuery: true }));
+  const userinfo: Route['handle'] = async (ctx) =>
+    identityClaims(await callingUser(services, ctx), principal(ctx).scopes);
   return [
     {
       ...forClients,
@@ -77,7 +78,7 @@ export function oauthRoutes(web: Web, provider: Provider): Route[] {
       ...forClients,
       path: PATHS.revoke,
       summary: 'Revoke a token (RFC 7009)',
-      handle: async (ctx) => revoke(web, await clientRequest(ctx)).then(() => ({})),
+      handle: async (ctx) => revoke(services, await clientRequest(ctx)).then(() => ({})),
     },
     {
       ...forClients,
@@ -94,8 +95,8 @@ export function oauthRoutes(web: Web, provider: Provider): Route[] {
       rule: permitAll,
       handle: () =>
         tokenKey(
-          memory.keys,
-          [...memory.clients.values()].some(({ pinned }) => pinned),
+          keys.ring,
+          clients.all.some(({ pinned }) => pinned),
         ),
     },
     {
@@ -120,8 +121,9 @@ export function oauthRoutes(web: Web, provider: Provider): Route[] {
         keys: optional,
       }),
       handle: (ctx, { query: { cursor, wait, keys } }) =>
-        web.feed.read({ cursor: cursor ? Number(cursor) : undefined, waitMs: Math.min(wait, 25) * 1000, keys }, (end) =>
-          ctx.res.once('close', end),
+        services.feed.read(
+          { cursor: cursor ? Number(cursor) : undefined, waitMs: Math.min(wait, 25) * 1000, keys },
+          (end) => ctx.res.once('close', end),
         ),
     }),
   ];

@@ -1,11 +1,11 @@
 import { permitAll } from '@keyturn/guard';
 import type { Route } from '@keyturn/service/http/routes';
 import { basePath, discoveryDocument, PATHS } from '../oauth/discovery.js';
-import type { Web } from './context.js';
+import type { RouteServices } from './context.js';
 
 const OAUTH_METADATA = '/.well-known/oauth-authorization-server';
 
-export function wellKnownRoutes({ settings, memory }: Web): Route[] {
+export function wellKnownRoutes({ settings, keys }: RouteServices): Route[] {
   const document = discoveryDocument(settings.issuer);
   const open = { method: 'GET', rule: permitAll } as const;
   // RFC 8414 §3.1 puts the issuer's path after the well-known part.
@@ -21,7 +21,7 @@ export function wellKnownRoutes({ settings, memory }: Web): Route[] {
       path: PATHS.jwks,
       summary: 'The public keys. They are served from memory, also while the database is down',
       handle(ctx) {
-        const { body, etag, maxAgeSeconds } = memory.keys.jwks;
+        const { body, etag, maxAgeSeconds } = keys.ring.jwks;
         ctx.set({ 'Cache-Control': `public, max-age=${maxAgeSeconds}`, ETag: etag });
         // Not ctx.fresh: fetch() adds "Cache-Control: no-cache" to every conditional request, which that obeys.
         if (ctx.get('if-none-match').includes(etag)) ctx.status = 304;

@@ -1,6 +1,8 @@
 import { subtle } from 'node:crypto';
+import type { Database } from '@keyturn/service/database/open';
 import { type CryptoKey, importJWK, type JWK } from 'jose';
-import { type Counters, type Database, digestOf } from '../storage/store.js';
+import type { Counters } from '../storage/counters.js';
+import { digestOf } from '../storage/ids.js';
 import { type LegacyKey, readLegacyKey } from './legacy.js';
 import { type KeyRow, readKeys, ringOf } from './rotation.js';
 import { dueAtMs, KEY_USES, type KeyUse } from './schedule.js';

@@ -1,9 +1,10 @@
 import { createPrivateKey, createPublicKey, createSecretKey, type KeyObject } from 'node:crypto';
+import type { Database } from '@keyturn/service/database/open';
 import { conflict, invalid, notFound } from '@keyturn/service/problem';
 import type { JWK } from 'jose';
 import { applyClientPatch, readClients } from '../clients/clients.js';
-import { type Acting, change } from '../storage/change.js';
-import { type Database, newId } from '../storage/store.js';
+import { type AuditedStore, change } from '../storage/change.js';
+import { newId } from '../storage/ids.js';
 import type { Vault } from './vault.js';
 
 /** The fixed key of the server that Keyturn replaces. There is at most one. */
@@ -65,12 +66,12 @@ export async function readLegacyKey(db: Database, vault: Vault): Promise<LegacyK
 
 /** Importing the same key again moves its window and adds pins. */
 export function importLegacyKey(
-  acting: Acting,
+  audited: AuditedStore,
   vault: Vault,
   jwk: JWK,
   options: { acceptForMs: number; pin: readonly string[] },
 ): Promise<LegacyKey> {
-  return change(acting, async (work) => {
+  return change(audited, async (work) => {
     const { db, nowMs, touch, audit } = work;
     const old = await readLegacyKey(db, vault);
     const keys = keysOf(jwk);
@@ -98,8 +99,8 @@ export function importLegacyKey(
 }
 
 /** Unpins every client and voids what Keyturn signed with the key. Their sessions go on. */
-export function removeLegacyKey(acting: Acting): Promise<void> {
-  return change(acting, async (work) => {
+export function removeLegacyKey(audited: AuditedStore): Promise<void> {
+  return change(audited, async (work) => {
     const row = await work.db('legacyKeys').first();
     if (!row) throw notFound('No legacy key is imported');
     for (const { id, pinned } of await readClients(work.db))

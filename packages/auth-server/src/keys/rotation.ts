@@ -1,7 +1,11 @@
+import type { Database } from '@keyturn/service/database/open';
 import { notFound } from '@keyturn/service/problem';
-import { type Acting, type Change, change, tokenHorizon } from '../storage/change.js';
-import { type Counters, type Database, isoTime, newId, readCounters, type Store } from '../storage/store.js';
-import { generateMaterial, type Material } from './material.js';
+import { type AuditedStore, type Change, change, tokenHorizon } from '../storage/change.js';
+import { type Counters, readCounters } from '../storage/counters.js';
+import { newId } from '../storage/ids.js';
+import type { Store } from '../storage/store.js';
+import { isoTime } from '../storage/time.js';
+import { generateMaterial, type KeyMaterial } from './material.js';
 import {
   advanced,
   dueAtMs,
@@ -9,10 +13,10 @@ import {
   KEY_USES,
   type KeyRecord,
   type KeyUse,
-  type Moment,
   PUBLISH_LAG_MS,
   type Ring,
   rotated,
+  type ScheduleInput,
   without,
 } from './schedule.js';
 import type { Vault } from './vault.js';
@@ -42,7 +46,7 @@ export interface Rotation {
   at: string | null;
 }
 
-type Plan = (ring: Ring, moment: Moment) => Ring;
+type Plan = (ring: Ring, moment: ScheduleInput) => Ring;
 
 export function readKeys(db: Database): Promise<KeyRow[]> {
   return db<KeyRow>('keys').orderBy(['use', 'createdAtMs', 'state', 'kid']);
@@ -80,11 +84,11 @@ export class Rotator {
   ) {}
 
   /** A starting server's settings become everyone's, so that a command run with others cannot cut a wait short. */
-  async adoptSettings(acting: Acting): Promise<void> {
+  async adoptSettings(audited: AuditedStore): Promise<void> {
     const { keyPropagation, keyRotation } = this.settings;
-    const stored = await readCounters(acting.db);
+    const stored = await readCounters(audited.db);
     if (stored.keyPropagationMs === keyPropagation && stored.keyRotationMs === keyRotation) return;
-    await change(acting, async ({ counters, nowMs, set, touch }) => {
+    await change(audited, async ({ counters, nowMs, set, touch }) => {
       if (keyPropagation < counters.keyPropagationMs && counters.keysCachedUntilMs > 0) {
         await set(
           'keysCachedUntilMs',
@@ -102,19 +106,22 @@ export class Rotator {
     await db('counters').where({ name: 'keysCachedUntilMs', value: 0 }).update({ value: 1 });
   }
 
-  async advance(acting: Acting): Promise<void> {
-    if ((await readCounters(acting.db)).keyRotationMs === 0) await this.adoptSettings(acting);
-    const keys = await readKeys(acting.db);
-    const { keyRotationMs } = await readCounters(acting.db);
-    if (KEY_USES.some((use) => acting.now() >= dueAtMs(ringOf(keys, use), keyRotationMs)))
-      await this.#apply(acting, advanced);
+  async advance(audited: AuditedStore): Promise<void> {
+    if ((await readCounters(audited.db)).keyRotationMs === 0) await this.adoptSettings(audited);
+    const keys = await readKeys(audited.db);
+    const { keyRotationMs } = await readCounters(audited.db);
+    if (KEY_USES.some((use) => audited.now() >= dueAtMs(ringOf(keys, use), keyRotationMs)))
+      await this.#apply(audited, advanced);
   }
 
-  async rotate(acting: Acting, request: { alg?: string | undefined; now?: boolean | undefined }): Promise<Rotation> {
-    await this.advance(acting);
+  async rotate(
+    audited: AuditedStore,
+    request: { alg?: string | undefined; now?: boolean | undefined },
+  ): Promise<Rotation> {
+    await this.advance(audited);
     const plan: Plan = (ring, moment) =>
       rotated(ring, moment, moment.use === 'access' ? { alg: request.alg, immediately: request.now } : {});
-    return this.#apply(acting, plan, async (keys) => {
+    return this.#apply(audited, plan, async (keys) => {
       const ring = ringOf(keys, 'access');
       const waiting = ring.find((key) => key.state === 'next' && key.requestedAtMs !== null);
       if (waiting) return { outcome: 'scheduled', kid: waiting.kid, at: isoTime(waiting.readyAtMs) };
@@ -123,9 +130,9 @@ export class Rotator {
     });
   }
 
-  async revoke(acting: Acting, kid: string): Promise<void> {
+  async revoke(audited: AuditedStore, kid: string): Promise<void> {
     await this.#apply(
-      acting,
+      audited,
       (ring, moment) => without(ring, kid, moment),
       async (_keys, { revoke, horizon, audit }, before) => {
         const key = before.find((found) => found.kid === kid);
@@ -171,18 +178,18 @@ export class Rotator {
 
   /** Makes keys outside the transaction, then plans again inside it, in case another server was first. */
   async #apply<Result = void>(
-    acting: Acting,
+    audited: AuditedStore,
     plan: Plan,
     conclude?: (keys: KeyRecord[], change: Change, before: KeyRow[]) => Promise<Result>,
   ): Promise<Result> {
-    const draft = await this.#planned(acting.db, await readCounters(acting.db), acting.now(), plan);
+    const draft = await this.#planned(audited.db, await readCounters(audited.db), audited.now(), plan);
     const wanted = draft.after.filter(({ kid }) => !draft.before.some((key) => key.kid === kid));
     const spares = await Promise.all(wanted.map(async ({ alg }) => ({ alg, material: await generateMaterial(alg) })));
-    const materialFor = async (alg: string): Promise<Material> => {
+    const materialFor = async (alg: string): Promise<KeyMaterial> => {
       const index = spares.findIndex((spare) => spare.alg === alg);
       return (index < 0 ? undefined : spares.splice(index, 1)[0]?.material) ?? generateMaterial(alg);
     };
-    return change(acting, async (work) => {
+    return change(audited, async (work) => {
       const { before, after } = await this.#planned(work.db, work.counters, work.nowMs, plan);
       await this.#store(work, before, after, materialFor);
       return (await conclude?.(after, work, before)) as Result;
@@ -193,7 +200,7 @@ export class Rotator {
     { db, audit, touch }: Change,
     before: KeyRow[],
     after: KeyRecord[],
-    materialFor: (alg: string) => Promise<Material>,
+    materialFor: (alg: string) => Promise<KeyMaterial>,
   ): Promise<void> {
     for (const { kid } of before.filter((old) => !after.some((key) => key.kid === old.kid))) {
       await db('keys').where({ kid }).delete();

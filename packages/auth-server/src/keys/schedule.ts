@@ -23,7 +23,7 @@ export interface KeyRecord {
 export type Ring = readonly KeyRecord[];
 
 /** Everything that the schedule depends on, beside the keys. */
-export interface Moment {
+export interface ScheduleInput {
   use: KeyUse;
   nowMs: number;
   /** For the first key; later ones follow the key before them. */
@@ -40,13 +40,13 @@ export interface Moment {
 const inState = (ring: Ring, state: KeyRecord['state']): KeyRecord | undefined =>
   ring.find((key) => key.state === state);
 
-function newNext(alg: string, { use, nowMs, propagationMs, cachedUntilMs, newKid }: Moment): KeyRecord {
+function newNext(alg: string, { use, nowMs, propagationMs, cachedUntilMs, newKid }: ScheduleInput): KeyRecord {
   const readyAtMs = Math.max(propagationMs > 0 ? nowMs + propagationMs + PUBLISH_LAG_MS : nowMs, cachedUntilMs);
   const unset = { requestedAtMs: null, activatedAtMs: null, retiredAtMs: null, expiresAtMs: null };
   return { kid: newKid(), use, alg, state: 'next', createdAtMs: nowMs, readyAtMs, ...unset };
 }
 
-function handOver(ring: Ring, next: KeyRecord, moment: Moment): Ring {
+function handOver(ring: Ring, next: KeyRecord, moment: ScheduleInput): Ring {
   const { nowMs, tokensExpireByMs } = moment;
   const moved = ring.map((key): KeyRecord => {
     if (key === next) return { ...key, state: 'active', activatedAtMs: nowMs };
@@ -70,7 +70,7 @@ export function dueAtMs(ring: Ring, rotationMs: number): number {
 }
 
 /** The ring as it must be now. Advancing the result again changes nothing. */
-export function advanced(ring: Ring, moment: Moment): Ring {
+export function advanced(ring: Ring, moment: ScheduleInput): Ring {
   const { nowMs, firstAlg, rotationMs } = moment;
   const kept = ring.filter((key) => key.expiresAtMs === null || key.expiresAtMs > nowMs);
   const active = inState(kept, 'active');
@@ -85,7 +85,7 @@ export function advanced(ring: Ring, moment: Moment): Ring {
 /** Hands over now if that is safe, or `immediately` says so; otherwise as soon as it is safe. */
 export function rotated(
   ring: Ring,
-  moment: Moment,
+  moment: ScheduleInput,
   request: { alg?: string | undefined; immediately?: boolean | undefined },
 ): Ring {
   const current = inState(ring, 'next') ? ring : advanced(ring, moment);
@@ -97,7 +97,7 @@ export function rotated(
 }
 
 /** For a leak. If the key was signing, the next one takes over however young it is. */
-export function without(ring: Ring, kid: string, moment: Moment): Ring {
+export function without(ring: Ring, kid: string, moment: ScheduleInput): Ring {
   return advanced(
     ring.filter((key) => key.kid !== kid),
     moment,

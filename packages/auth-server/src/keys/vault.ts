@@ -1,9 +1,11 @@
 import { createHmac, randomBytes } from 'node:crypto';
+import type { Database } from '@keyturn/service/database/open';
 import { conflict, invalid } from '@keyturn/service/problem';
 import { CompactEncrypt, compactDecrypt, decodeProtectedHeader } from 'jose';
-import { type Acting, change } from '../storage/change.js';
+import { type AuditedStore, change } from '../storage/change.js';
+import { newId } from '../storage/ids.js';
 import { TABLES } from '../storage/migrations.js';
-import { type Database, newId, type Store } from '../storage/store.js';
+import type { Store } from '../storage/store.js';
 import { type MasterKeySource, writeMasterKey } from './master-key.js';
 
 const WRAP = 'data-key:';
@@ -95,16 +97,16 @@ export class Vault {
   }
 
   /** From now on this master key opens the database too. */
-  addMasterKey(acting: Acting, master: Buffer): Promise<void> {
-    return change(acting, async ({ db, audit }) => {
+  addMasterKey(audited: AuditedStore, master: Buffer): Promise<void> {
+    return change(audited, async ({ db, audit }) => {
       await wrap(db, await unwrapDataKey(db, this.source), master);
       await audit('master-key.added', wrapName(master).slice(WRAP.length));
     });
   }
 
   /** Seals everything anew, so that only the master key in use opens it. */
-  dropOtherMasterKeys(acting: Acting): Promise<void> {
-    return change(acting, async ({ db, audit, touch }) => {
+  dropOtherMasterKeys(audited: AuditedStore): Promise<void> {
+    return change(audited, async ({ db, audit, touch }) => {
       if ((await countMasterKeys(db)) < 2)
         throw conflict('There is only one master key; begin with: keyturn master-key add');
       const old = await unwrapDataKey(db, this.source);

@@ -1,8 +1,9 @@
 import type { Adapter, AdapterPayload } from 'oidc-provider';
+import type { ClientCache } from '../clients/cache.js';
 import type { Client } from '../clients/client.js';
-import type { Memory } from '../memory.js';
-import { digestOf, type Store } from '../storage/store.js';
-import { forbidSession } from '../tokens/revoke.js';
+import { forbidSession } from '../sessions/ending.js';
+import { digestOf } from '../storage/ids.js';
+import type { Store } from '../storage/store.js';
 import { findSignedIn } from '../users/queries.js';
 import { sessionIdOfCode } from './grants/authorization-code.js';
 import { invalidGrant } from './request.js';
@@ -26,7 +27,7 @@ function metadataOf({ id, grants, redirectUris }: Client): AdapterPayload {
 }
 
 /** Keeps the browser flow's records: sign-ins, interactions, consents and codes. */
-export function adapterFactory(store: Store, memory: Memory): (model: string) => Adapter {
+export function adapterFactory(store: Store, clients: ClientCache): (model: string) => Adapter {
   const { db, now } = store;
   return (model) => {
     const isCode = model === 'AuthorizationCode';
@@ -43,7 +44,7 @@ export function adapterFactory(store: Store, memory: Memory): (model: string) =>
     return {
       async find(id) {
         if (model === 'Client') {
-          const client = await memory.client(id);
+          const client = await clients.find(id);
           return client && metadataOf(client);
         }
         const payload = await read({ id: keyOf(id) });

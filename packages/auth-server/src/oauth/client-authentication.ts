@@ -2,10 +2,11 @@ import type { Parameters } from '@keyturn/service/form';
 import { basicCredentials } from '@keyturn/service/http/basic';
 import { HttpError } from '@keyturn/service/http/errors';
 import { invalid } from '@keyturn/service/problem';
+import type { ClientCache } from '../clients/cache.js';
 import type { Client } from '../clients/client.js';
-import type { Memory } from '../memory.js';
 import { MAX_PASSWORD_LENGTH } from '../passwords/policy.js';
 import type { ClientSecrets } from '../sign-in/client-secrets.js';
+import type { Watcher } from '../storage/watcher.js';
 
 export function invalidClient(message = 'Bad client credentials'): HttpError {
   return new HttpError(401, 'invalid_client', message, { 'WWW-Authenticate': 'Basic realm="keyturn"' });
@@ -43,15 +44,15 @@ function presented(
 
 /** For every endpoint that a client calls. */
 export async function authenticateClient(
-  { memory, clientSecrets }: { memory: Memory; clientSecrets: ClientSecrets },
+  { watcher, clients, clientSecrets }: { watcher: Watcher; clients: ClientCache; clientSecrets: ClientSecrets },
   authorization: string,
   parameters: Parameters,
   address: string,
 ): Promise<Client> {
   const { ids, secrets } = presented(authorization, parameters);
   if (secrets.some((secret) => secret.length > 3 * MAX_PASSWORD_LENGTH)) throw invalidClient();
-  const find = (): Client | undefined => ids.map((id) => memory.clients.get(id)).find(Boolean);
-  const client = find() ?? (await memory.current(find));
+  const find = (): Client | undefined => ids.map((id) => clients.get(id)).find(Boolean);
+  const client = find() ?? (await watcher.findOrSync(find));
   const isRight =
     secrets.length === 0
       ? client?.secretHash === null

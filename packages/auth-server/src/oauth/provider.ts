@@ -1,7 +1,7 @@
 import { generateKeyPairSync } from 'node:crypto';
 import type { Configuration, KoaContextWithOIDC, default as OidcProvider } from 'oidc-provider';
+import type { ClientCache } from '../clients/cache.js';
 import type { Vault } from '../keys/vault.js';
-import type { Memory } from '../memory.js';
 import type { Store } from '../storage/store.js';
 import { IDENTITY_SCOPES } from '../tokens/scopes.js';
 import { findSignedIn } from '../users/queries.js';
@@ -22,13 +22,13 @@ export interface BrowserPages {
 
 /** The provider runs the protocol and Keyturn makes the tokens, so key rotation never touches it. */
 export function createProvider(
-  { store, memory, vault }: { store: Store; memory: Memory; vault: Vault },
+  { store, clients, vault }: { store: Store; clients: ClientCache; vault: Vault },
   issuer: string,
   pages: BrowserPages,
 ): OidcProvider {
   const off = { enabled: false };
   const configuration: Configuration = {
-    adapter: adapterFactory(store, memory),
+    adapter: adapterFactory(store, clients),
     // It cannot start without a key. Nothing that this one signs leaves the process.
     jwks: { keys: [generateKeyPairSync('ec', { namedCurve: 'P-256' }).privateKey.export({ format: 'jwk' })] },
     clientDefaults: { id_token_signed_response_alg: 'ES256' },
@@ -70,7 +70,7 @@ export function createProvider(
         useGrantedResource: () => true,
         getResourceServerInfo(ctx, resource, { clientId }) {
           if (resource !== RESOURCE) throw new errors.InvalidTarget('A token’s audience is set on its client');
-          const scopes = memory.clients.get(clientId)?.scopes ?? [];
+          const scopes = clients.get(clientId)?.scopes ?? [];
           const refused = ctx.state.askedScopes?.find(
             (scope: string) => !scopes.includes(scope) && !IDENTITY_SCOPES.includes(scope),
           );

@@ -10,11 +10,11 @@ import { refreshTokenGrant } from './grants/refresh-token.js';
 import { errors } from './library.js';
 import type { ClientRequest } from './request.js';
 
-type Parts = Parameters<typeof passwordGrant>[0] &
+type GrantServices = Parameters<typeof passwordGrant>[0] &
   Parameters<typeof refreshTokenGrant>[0] &
   Parameters<typeof tokensForCode>[0];
 
-type Grant = (parts: Parts, request: ClientRequest) => Promise<TokenResponse>;
+type Grant = (services: GrantServices, request: ClientRequest) => Promise<TokenResponse>;
 
 const GRANTS: Record<string, Grant> = {
   password: passwordGrant,
@@ -34,7 +34,7 @@ function asProblem(error: unknown): unknown {
 }
 
 async function askProvider(
-  parts: Parts,
+  services: GrantServices,
   ctx: Koa.Context,
   request: ClientRequest,
   next: Koa.Next,
@@ -59,13 +59,13 @@ async function askProvider(
   if (exchange.response) return exchange.response;
   const spent = (ctx as KoaContextWithOIDC).oidc.entities.AuthorizationCode;
   if (!spent) throw new Error('The provider ran no grant');
-  return tokensForCode(parts, request, spent);
+  return tokensForCode(services, request, spent);
 }
 
 /** Returns the function that hands an authenticated request to the provider; `next` must lead there. */
 export function registerGrants(
   provider: OidcProvider,
-  parts: Parts,
+  services: GrantServices,
 ): (ctx: Koa.Context, request: ClientRequest, next: Koa.Next) => Promise<TokenResponse> {
   // The provider judges a request by its client and grant type alone, at a quarter of the cost of the whole grant.
   // So its yes is remembered on the client's object, which any change to a client replaces.
@@ -75,7 +75,7 @@ export function registerGrants(
       const exchange: Exchange = ctx.state.exchange;
       const { client } = exchange.request;
       approved.set(client, (approved.get(client) ?? new Map()).set(name, grant));
-      exchange.response = await grant(parts, exchange.request);
+      exchange.response = await grant(services, exchange.request);
     });
   }
   // The provider answers errors by itself. They are taken back, so that one handler words and logs them all.
@@ -86,6 +86,6 @@ export function registerGrants(
 
   return (ctx, request, next) => {
     const grant = approved.get(request.client)?.get(request.parameters.grant_type);
-    return grant ? grant(parts, request) : askProvider(parts, ctx, request, next);
+    return grant ? grant(services, request) : askProvider(services, ctx, request, next);
   };
 }

@@ -1,12 +1,13 @@
 import { Problem } from '@keyturn/service/problem';
 import type { Client } from '../clients/client.js';
+import { endSessions, forbidSession } from '../sessions/ending.js';
 import type { Store } from '../storage/store.js';
-import type { Genuine, TokenReader } from '../tokens/reader.js';
-import { endSessions, forbidSession, revokeAccessToken } from '../tokens/revoke.js';
+import type { TokenReader, VerifiedToken } from '../tokens/reader.js';
+import { revokeAccessToken } from '../tokens/revoke.js';
 import { invalidClient } from './client-authentication.js';
 import { type ClientRequest, required } from './request.js';
 
-function maySee({ id, introspects }: Client, { kind, claims }: Genuine): boolean {
+function maySee({ id, introspects }: Client, { kind, claims }: VerifiedToken): boolean {
   if (claims.client_id === id) return true;
   // A refresh token is its client's business alone; an API that was told it is active might take it for access.
   return kind === 'access' && introspects.some((audience) => audience === '*' || claims.aud?.includes(audience));
@@ -16,7 +17,7 @@ function maySee({ id, introspects }: Client, { kind, claims }: Genuine): boolean
 export async function visibleToken(
   reader: TokenReader,
   { client, parameters }: ClientRequest,
-): Promise<Genuine | undefined> {
+): Promise<VerifiedToken | undefined> {
   if (client.secretHash === null) throw invalidClient('Only a client with a secret can check tokens');
   const reading = await reader.active(required(parameters, 'token'));
   return reading.valid && maySee(client, reading) ? reading : undefined;
@@ -45,11 +46,12 @@ export async function revoke(
   const reading = await reader.signed(token);
   // §2.2: a token that is not valid anyway is no error.
   if (!reading.valid || reading.kind === 'id') return;
-  const { claims, kind, seed } = reading;
+  const { claims, kind, legacySession } = reading;
   if (claims.client_id !== client.id)
     throw new Problem('invalid', 'unauthorized_client', 'A client can revoke only its own tokens');
-  const acting = { ...store, actor: `client:${client.id}`, address };
-  if (seed) await forbidSession(acting, seed.id, client.id, seed.sweepAtMs, 'session.revoked');
-  else if (kind === 'refresh') await endSessions(acting, { id: claims.sid ?? '' });
-  else if (claims.exp * 1000 > store.now()) await revokeAccessToken(acting, token, claims);
+  const audited = { ...store, actor: `client:${client.id}`, address };
+  if (legacySession)
+    await forbidSession(audited, legacySession.id, client.id, legacySession.sweepAtMs, 'session.revoked');
+  else if (kind === 'refresh') await endSessions(audited, { id: claims.sid ?? '' });
+  else if (claims.exp * 1000 > store.now()) await revokeAccessToken(audited, token, claims);
 }

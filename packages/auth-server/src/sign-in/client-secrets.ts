@@ -6,7 +6,7 @@ import { isImportedHash, type Passwords } from '../passwords/passwords.js';
 import type { SignInLog } from '../storage/audit.js';
 import { change } from '../storage/change.js';
 import type { Store } from '../storage/store.js';
-import type { Limits } from './limits.js';
+import type { AttemptLimits } from './limits.js';
 
 /** Imported clients may share one hash, and each needs its own upgrade. */
 const keyOf = (id: string, secretHash: string): string => `${id} ${secretHash}`;
@@ -20,7 +20,9 @@ export class ClientSecrets {
   /** Clients and addresses whose last attempt here was right. They skip the throttle until one is wrong. */
   readonly #trusted = new LRUCache<string, true>({ max: 10_000 });
 
-  constructor(private readonly parts: { store: Store; passwords: Passwords; limits: Limits; log: SignInLog }) {}
+  constructor(
+    private readonly services: { store: Store; passwords: Passwords; limits: AttemptLimits; log: SignInLog },
+  ) {}
 
   /** `spellings` are the ways to read one presented secret. */
   async verify(
@@ -29,7 +31,7 @@ export class ClientSecrets {
     spellings: readonly string[],
     address: string,
   ): Promise<boolean> {
-    const { limits, log } = this.parts;
+    const { limits, log } = this.services;
     const pair = `${address} ${id}`;
     if (this.#trusted.has(pair) && spellings.some((secret) => this.#isRemembered(client, secret))) return true;
     this.#trusted.delete(pair);
@@ -69,7 +71,7 @@ export class ClientSecrets {
   }
 
   async #check(id: string, secretHash: string, secret: string): Promise<boolean> {
-    const { store, passwords } = this.parts;
+    const { store, passwords } = this.services;
     if (!(await passwords.verify(secretHash, secret))) return false;
     if (isImportedHash(secretHash)) {
       const upgraded = await passwords.hash(secret);

@@ -1,4 +1,4 @@
-import { type Acting, change } from '../storage/change.js';
+import { type AuditedStore, change } from '../storage/change.js';
 import { nameKey } from '../users/fields.js';
 import type { User } from '../users/user.js';
 import { type Limit, networkOf, type Throttle } from './throttle.js';
@@ -11,7 +11,7 @@ export interface ThrottleSettings {
 }
 
 /** Which counts apply to which kind of attempt. */
-export class Limits {
+export class AttemptLimits {
   constructor(
     readonly throttle: Throttle,
     private readonly settings: ThrottleSettings,
@@ -51,8 +51,8 @@ export class Limits {
     return [this.#address('registrations', address, this.settings.registrationsPerHour)];
   }
 
-  unlock(acting: Acting, username: string): Promise<void> {
-    return change(acting, async ({ db, audit }) => {
+  unlock(audited: AuditedStore, username: string): Promise<void> {
+    return change(audited, async ({ db, audit }) => {
       await db('throttles')
         .where({ account: this.#userAccount(username) })
         .delete();

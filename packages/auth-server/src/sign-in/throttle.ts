@@ -1,9 +1,12 @@
 import { createHmac } from 'node:crypto';
+import type { Database } from '@keyturn/service/database/open';
 import { isPostgres } from '@keyturn/service/database/open';
+import { rawRows } from '@keyturn/service/database/statements';
 import { throttled, unavailable } from '@keyturn/service/problem';
 import ipaddr from 'ipaddr.js';
 import { batched } from '../storage/batch.js';
-import { type Database, insertRows, placeholders, rawRows, type Store } from '../storage/store.js';
+import { insertRows, placeholders } from '../storage/sql.js';
+import type { Store } from '../storage/store.js';
 
 const HOUR_MS = 3_600_000;
 const FIRST_DELAY_MS = 5000;
@@ -28,7 +31,7 @@ interface Row {
 }
 
 /** `neither`: the attempt said nothing about the secret, as when its source was down. */
-export type Mark = 'success' | 'failure' | 'neither';
+export type AttemptOutcome = 'success' | 'failure' | 'neither';
 
 function afterFailure(row: Row | undefined, { id, account, most, backsOff }: Limit, nowMs: number): Row {
   const failures = (row?.failures ?? 0) + 1;
@@ -92,7 +95,10 @@ export class Throttle {
    * Runs `check` unless a limit blocks it. The limits are looked at again afterwards, so of many guesses at once,
    * on any number of servers, only as many learn their result as the limits allow. A success clears the first limit.
    */
-  async attempt<Result>(limits: readonly [Limit, ...Limit[]], check: () => Promise<[Mark, Result]>): Promise<Result> {
+  async attempt<Result>(
+    limits: readonly [Limit, ...Limit[]],
+    check: () => Promise<[AttemptOutcome, Result]>,
+  ): Promise<Result> {
     const [{ id }] = limits;
     const turn = this.#turns.get(id) ?? { running: 0, waiting: [] };
     this.#turns.set(id, turn);
@@ -116,7 +122,8 @@ export class Throttle {
       return result;
     } finally {
       turn.running--;
-      // Two, so that the number running can grow again after a success has cleared the count.
+      // A success clears the count, which makes room for more checks at once. Waking one waiter for each check that
+      // ends would never use that room, so two are woken; one that finds no room waits again.
       const woken = turn.waiting.splice(0, 2);
       for (const wake of woken) wake();
       if (turn.running === 0 && woken.length === 0) this.#turns.delete(id);

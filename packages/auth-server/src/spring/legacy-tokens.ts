@@ -1,10 +1,14 @@
 import { z } from 'zod';
+import type { ClientCache } from '../clients/cache.js';
 import { isAdminScope } from '../clients/client.js';
-import type { Memory } from '../memory.js';
-import type { Chain } from '../sign-in/chain.js';
-import { digestOf, isoTime, type Store } from '../storage/store.js';
-import { type Reading, refused, signedClaims } from '../tokens/reader.js';
-import { newSession } from '../tokens/sessions.js';
+import type { KeyCache } from '../keys/cache.js';
+import { newSession } from '../sessions/sessions.js';
+import type { SourceChain } from '../sign-in/source-chain.js';
+import { digestOf } from '../storage/ids.js';
+import type { Store } from '../storage/store.js';
+import { isoTime } from '../storage/time.js';
+import type { Watcher } from '../storage/watcher.js';
+import { refused, signedClaims, type TokenCheck } from '../tokens/reader.js';
 import { authoritiesOf } from '../users/user.js';
 
 /** Stands in for the expiry of a refresh token that Spring was told never to expire. */
@@ -31,10 +35,16 @@ const springClaims = z.looseObject({
 
 /** Reads the tokens that the old server issued. They vouch for a name and a client; the rest is looked up here. */
 export async function readLegacyToken(
-  { store, memory, chain }: { store: Store; memory: Memory; chain: Chain },
+  {
+    store,
+    watcher,
+    clients,
+    keys,
+    chain,
+  }: { store: Store; watcher: Watcher; clients: ClientCache; keys: KeyCache; chain: SourceChain },
   token: string,
-): Promise<Reading> {
-  const key = await memory.current(() => memory.keys.legacy);
+): Promise<TokenCheck> {
+  const key = await watcher.findOrSync(() => keys.ring.legacy);
   const payload = key && (await signedClaims(token, key.verifier, key.alg));
   if (!key || !payload)
     return refused(
@@ -46,7 +56,7 @@ export async function readLegacyToken(
   const exp = old.exp ?? FAR_SECONDS;
   if (exp * 1000 <= store.now()) return refused(`The token expired at ${isoTime(exp * 1000)}`);
 
-  const client = memory.clients.get(old.client_id);
+  const client = clients.get(old.client_id);
   if (!client) return refused('The token’s client has not been imported, or is disabled or removed');
   const user = old.user_name === undefined ? undefined : await chain.resolve(old.user_name);
   if (old.user_name !== undefined && !user)
@@ -69,6 +79,12 @@ export async function readLegacyToken(
   // Every old resource server may hold the legacy secret, so it must not lead to the admin API.
   const scopes = old.scope.filter((scope) => client.scopes.includes(scope) && !isAdminScope(scope));
   const session = newSession({ id, client, user, scopes, amr: [], refreshable: true }, store.now());
-  const seed = { ...session, sweepAtMs: Math.max(session.sweepAtMs, exp * 1000) };
-  return { valid: true, kind: 'refresh', byLegacyKey: true, seed, claims: { ...claims, exp, sid: id, gen: 0 } };
+  const legacySession = { ...session, sweepAtMs: Math.max(session.sweepAtMs, exp * 1000) };
+  return {
+    valid: true,
+    kind: 'refresh',
+    byLegacyKey: true,
+    legacySession,
+    claims: { ...claims, exp, sid: id, gen: 0 },
+  };
 }

@@ -1,7 +1,8 @@
 import { readClients } from '../clients/clients.js';
 import { isImportedHash } from '../passwords/passwords.js';
 import { clientsUsing } from '../storage/activity.js';
-import { isoTime, type Store } from '../storage/store.js';
+import type { Store } from '../storage/store.js';
+import { isoTime } from '../storage/time.js';
 import { countImportedHashes } from '../users/queries.js';
 
 type Use = { clientId: string; count: number }[];

@@ -1,4 +1,5 @@
-import { insertRows, type Store } from './store.js';
+import { insertRows } from './sql.js';
+import type { Store } from './store.js';
 
 export const BUCKET_MS = 300_000;
 export const ACTIVITY_RETENTION_MS = 7 * 86_400_000;

@@ -1,4 +1,8 @@
-import { containing, insertRows, isoTime, newId, type Page, type PageRequest, pageOf, type Store } from './store.js';
+import { newId } from './ids.js';
+import { type Page, type PageRequest, pageOf } from './paging.js';
+import { containing, insertRows } from './sql.js';
+import type { Store } from './store.js';
+import { isoTime } from './time.js';
 
 const FAILURES_PER_MINUTE = 120;
 const MAX_BUFFERED = 10_000;

@@ -7,8 +7,9 @@ import { openMigrated } from '@keyturn/service/database/migrate';
 import { type Database, type DatabaseLocation, isPostgres } from '@keyturn/service/database/open';
 import { codeOf, conflict, invalid } from '@keyturn/service/problem';
 import { z } from 'zod';
+import { newId } from './ids.js';
 import { SCHEMA, TABLES } from './migrations.js';
-import { insertRows, newId } from './store.js';
+import { insertRows } from './sql.js';
 
 const ROWS_PER_LINE = 1000;
 const RESTORE_TIMEOUT_MS = 600_000;

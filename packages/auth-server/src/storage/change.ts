@@ -1,11 +1,14 @@
+import type { Database } from '@keyturn/service/database/open';
 import { type AuditEntry, auditRow } from './audit.js';
-import { type Counters, type Database, insertRows, readCounters, type Store, setCounter } from './store.js';
+import { type Counters, readCounters, setCounter } from './counters.js';
+import { insertRows } from './sql.js';
+import type { Store } from './store.js';
 
 /** Covers a server that signs from a state up to 5 s old, a slow request, and the guard's clock tolerance. */
 export const EXPIRY_MARGIN_MS = 30_000;
 
-/** A store, and who is using it. */
-export interface Acting extends Store {
+/** A store, and whom the audit log names for changes made through it. */
+export interface AuditedStore extends Store {
   actor: string;
   address?: string | undefined;
 }
@@ -40,7 +43,7 @@ export async function tokenHorizon(
 }
 
 export function change<Result>(
-  { db: pool, now, actor, address }: Acting,
+  { db: pool, now, actor, address }: AuditedStore,
   work: (change: Change) => Promise<Result>,
 ): Promise<Result> {
   return pool.transaction(async (db) => {

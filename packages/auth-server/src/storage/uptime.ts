@@ -1,4 +1,5 @@
-import { type Counters, readCounters, type Store, setCounter } from './store.js';
+import { type Counters, readCounters, setCounter } from './counters.js';
+import type { Store } from './store.js';
 
 export const BEAT_MS = 1000;
 const DOWN_AFTER_MS = 2500;

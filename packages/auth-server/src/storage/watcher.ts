@@ -1,6 +1,7 @@
 import { unavailable } from '@keyturn/service/problem';
 import { batched } from './batch.js';
-import { type Counters, readCounters, type Store } from './store.js';
+import { type Counters, readCounters } from './counters.js';
+import type { Store } from './store.js';
 
 export const POLL_MS = 100;
 const STALE_AFTER_MS = 5000;
@@ -29,6 +30,11 @@ export class Watcher {
     this.#syncedAtMs = this.store.now();
     return [];
   });
+
+  /** Before saying that something is not in a cache, looks at the database: it may have been added a moment ago. */
+  async findOrSync<Found>(find: () => Found | undefined): Promise<Found | undefined> {
+    return find() ?? this.sync().then(find);
+  }
 
   get staleMs(): number {
     return this.store.now() - this.#syncedAtMs;

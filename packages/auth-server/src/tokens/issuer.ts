@@ -1,8 +1,9 @@
-import { newId, type Store } from '../storage/store.js';
+import { type Beginning, newSession, type Session, type Sessions } from '../sessions/sessions.js';
+import { newId } from '../storage/ids.js';
+import type { Store } from '../storage/store.js';
 import type { Access } from './claims.js';
-import type { Minter } from './minter.js';
 import { scopesFor } from './scopes.js';
-import { type Beginning, newSession, type Session, type Sessions } from './sessions.js';
+import type { TokenSigner } from './signer.js';
 
 /** RFC 6749 §5.1, with Spring's `jti`. */
 export interface TokenResponse {
@@ -16,19 +17,19 @@ export interface TokenResponse {
 }
 
 /** Where every grant and login route ends. */
-export class Issuer {
+export class TokenIssuer {
   constructor(
     private readonly store: Store,
-    private readonly minter: Minter,
+    private readonly signer: TokenSigner,
     private readonly sessions: Sessions,
   ) {}
 
   /** With a session, a refresh token for that generation of it comes too. */
   async tokens(access: Access, refreshable?: Session): Promise<TokenResponse> {
     const jti = newId();
-    const signing = this.minter.access(access, jti);
+    const signing = this.signer.access(access, jti);
     const [{ token, expiresInSeconds }, refresh_token] = refreshable
-      ? await Promise.all([signing, this.minter.refresh(refreshable, jti)])
+      ? await Promise.all([signing, this.signer.refresh(refreshable, jti)])
       : [await signing];
     return {
       access_token: token,

@@ -1,24 +1,28 @@
 import type { KeyObject } from 'node:crypto';
 import { type CryptoKey, compactVerify, decodeProtectedHeader, type ProtectedHeaderParameters } from 'jose';
-import type { Memory } from '../memory.js';
-import { digestOf, isoTime, type Store } from '../storage/store.js';
+import type { ClientCache } from '../clients/cache.js';
+import type { KeyCache } from '../keys/cache.js';
+import { type Session, type Sessions, whyEnded } from '../sessions/sessions.js';
+import { digestOf } from '../storage/ids.js';
+import type { Store } from '../storage/store.js';
+import { isoTime } from '../storage/time.js';
+import type { Watcher } from '../storage/watcher.js';
 import type { TokenClaims } from './claims.js';
-import { MAX_TOKEN_LENGTH, REFRESH_TYPE } from './minter.js';
-import { type Session, type Sessions, whyEnded } from './sessions.js';
+import { MAX_TOKEN_LENGTH, REFRESH_TYPE } from './signer.js';
 
-export interface Genuine {
+export interface VerifiedToken {
   valid: true;
   kind: 'access' | 'refresh' | 'id';
   claims: TokenClaims;
   kid?: string;
   byLegacyKey: boolean;
   /** For an old server's refresh token: the session that its first use stores. */
-  seed?: Session;
+  legacySession?: Session;
 }
 
-export type Reading = Genuine | { valid: false; reason: string };
+export type TokenCheck = VerifiedToken | { valid: false; reason: string };
 
-export const refused = (reason: string): Reading => ({ valid: false, reason });
+export const refused = (reason: string): TokenCheck => ({ valid: false, reason });
 
 export async function signedClaims(token: string, key: CryptoKey | KeyObject, alg: string): Promise<unknown> {
   try {
@@ -28,22 +32,24 @@ export async function signedClaims(token: string, key: CryptoKey | KeyObject, al
   }
 }
 
-interface Parts {
+interface ReaderServices {
   store: Store;
-  memory: Memory;
+  watcher: Watcher;
+  clients: ClientCache;
+  keys: KeyCache;
   sessions: Sessions;
   issuer: string;
   /** Reads a token that has none of our key ids. */
-  readForeign(token: string): Promise<Reading>;
+  readForeign(token: string): Promise<TokenCheck>;
 }
 
 /** Says what a token is and whether it holds, from the database rather than from the feed. */
 export class TokenReader {
-  constructor(private readonly parts: Parts) {}
+  constructor(private readonly services: ReaderServices) {}
 
   /** The token is ours and unchanged. It may have expired or been revoked. */
-  async signed(token: string): Promise<Reading> {
-    const { store, memory, issuer, readForeign } = this.parts;
+  async signed(token: string): Promise<TokenCheck> {
+    const { store, watcher, keys, issuer, readForeign } = this.services;
     if (token.length > MAX_TOKEN_LENGTH) return refused(`The token is longer than ${MAX_TOKEN_LENGTH} characters`);
     if (/^[0-9a-f]{64}$/.test(token)) {
       const row = await store
@@ -62,12 +68,12 @@ export class TokenReader {
     }
     const { kid } = header;
     const find = (): { alg: string; key: CryptoKey | KeyObject; use: string } | undefined => {
-      const { legacy, verifiers } = memory.keys;
+      const { legacy, verifiers } = keys.ring;
       return legacy && legacy.kid === kid
         ? { alg: legacy.alg, key: legacy.verifier, use: 'legacy' }
         : verifiers.get(kid ?? '');
     };
-    const key = kid === undefined ? undefined : await memory.current(find);
+    const key = kid === undefined ? undefined : await watcher.findOrSync(find);
     if (!key) return readForeign(token);
     const claims = (await signedClaims(token, key.key, key.alg)) as TokenClaims | undefined;
     if (!claims || (header.typ === REFRESH_TYPE) !== (key.use === 'refresh'))
@@ -78,14 +84,14 @@ export class TokenReader {
     return { valid: true, kind, claims, kid: kid as string, byLegacyKey: key.use === 'legacy' };
   }
 
-  async unexpired(token: string): Promise<Reading> {
+  async unexpired(token: string): Promise<TokenCheck> {
     const reading = await this.signed(token);
-    if (!reading.valid || reading.claims.exp * 1000 > this.parts.store.now()) return reading;
+    if (!reading.valid || reading.claims.exp * 1000 > this.services.store.now()) return reading;
     return refused(`The token expired at ${isoTime(reading.claims.exp * 1000 || 0)}`);
   }
 
   /** The token can be used now. */
-  async active(token: string): Promise<Reading> {
+  async active(token: string): Promise<TokenCheck> {
     const reading = await this.unexpired(token);
     if (!reading.valid) return reading;
     if (reading.kind === 'id') return refused('The token is an ID token, which says who signed in and gives no access');
@@ -93,7 +99,7 @@ export class TokenReader {
     return reason ? refused(reason) : reading;
   }
 
-  async #whyRevoked({ claims, kid }: Genuine): Promise<string | undefined> {
+  async #whyRevoked({ claims, kid }: VerifiedToken): Promise<string | undefined> {
     const reasons = new Map([
       [claims.jti, 'The token has been revoked'],
       [claims.sid, "The token's session has been revoked"],
@@ -102,15 +108,15 @@ export class TokenReader {
       [kid, "The token's key has been revoked"],
     ]);
     const ids = [...reasons.keys()].filter((id) => typeof id === 'string');
-    const row = await this.parts.store.db('revocations').whereIn('id', ids).first();
+    const row = await this.services.store.db('revocations').whereIn('id', ids).first();
     return row && reasons.get(row.id);
   }
 
-  async #whySpent({ claims, seed }: Genuine): Promise<string | undefined> {
-    const { sessions, memory, store } = this.parts;
+  async #whySpent({ claims, legacySession }: VerifiedToken): Promise<string | undefined> {
+    const { sessions, clients, store } = this.services;
     const loaded = await sessions.load(claims.sid ?? '');
-    if (!loaded) return seed ? undefined : 'The session has ended';
+    if (!loaded) return legacySession ? undefined : 'The session has ended';
     const spent = loaded.session.generation === claims.gen ? undefined : 'The refresh token has already been used';
-    return whyEnded(loaded.session, loaded.user, memory.clients.get(claims.client_id), store.now()) ?? spent;
+    return whyEnded(loaded.session, loaded.user, clients.get(claims.client_id), store.now()) ?? spent;
   }
 }

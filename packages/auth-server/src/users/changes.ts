@@ -1,7 +1,7 @@
 import { isDuplicate } from '@keyturn/service/database/errors';
 import { conflict, notFound } from '@keyturn/service/problem';
-import { type Acting, type Change, change } from '../storage/change.js';
-import { newId } from '../storage/store.js';
+import { type AuditedStore, type Change, change } from '../storage/change.js';
+import { newId } from '../storage/ids.js';
 import { findUserById } from './queries.js';
 import { ensureRoles } from './roles.js';
 import { authoritiesOf, grantedTo, newUser, type User } from './user.js';
@@ -56,12 +56,12 @@ export async function patchUser(work: Change, before: User, event: string, patch
 
 /** Reads the user again inside the change, and applies what `decide` makes of them. */
 export function updateUser(
-  acting: Acting,
+  audited: AuditedStore,
   id: string,
   event: string,
   decide: (user: User, work: Change) => Partial<User> | Promise<Partial<User>>,
 ): Promise<User> {
-  return change(acting, async (work) => {
+  return change(audited, async (work) => {
     const user = await findUserById(work.db, id);
     if (!user) throw notFound('The user has been removed');
     return patchUser(work, user, event, await decide(user, work));

@@ -1,5 +1,8 @@
+import type { Database } from '@keyturn/service/database/open';
+import { rawRows } from '@keyturn/service/database/statements';
 import { notFound } from '@keyturn/service/problem';
-import { containing, type Database, type Page, type PageRequest, pageOf, rawRows } from '../storage/store.js';
+import { type Page, type PageRequest, pageOf } from '../storage/paging.js';
+import { containing } from '../storage/sql.js';
 import { nameKey } from './fields.js';
 import { type User, type UserView, userView } from './user.js';
 

@@ -1,6 +1,8 @@
+import type { Database } from '@keyturn/service/database/open';
 import { conflict, notFound } from '@keyturn/service/problem';
-import { type Acting, type Change, change } from '../storage/change.js';
-import { containing, type Database, insertRows, type Page, type PageRequest, pageOf } from '../storage/store.js';
+import { type AuditedStore, type Change, change } from '../storage/change.js';
+import { type Page, type PageRequest, pageOf } from '../storage/paging.js';
+import { containing, insertRows } from '../storage/sql.js';
 import { grantedTo } from './user.js';
 
 /** An authority that has been granted at some time, with what it is for. */
@@ -39,8 +41,8 @@ export async function listRoles(
   );
 }
 
-export function describeRole(acting: Acting, name: string, description: string): Promise<Role> {
-  return change(acting, async (work) => {
+export function describeRole(audited: AuditedStore, name: string, description: string): Promise<Role> {
+  return change(audited, async (work) => {
     await ensureRoles(work, [name]);
     const [role] = await work.db<Role>('roles').where({ name }).update({ description }).returning('*');
     await work.audit('role.described', name);
@@ -48,8 +50,8 @@ export function describeRole(acting: Acting, name: string, description: string):
   });
 }
 
-export function removeRole(acting: Acting, name: string): Promise<void> {
-  return change(acting, async ({ db, audit }) => {
+export function removeRole(audited: AuditedStore, name: string): Promise<void> {
+  return change(audited, async ({ db, audit }) => {
     const candidates = await db('users')
       .whereRaw("authorities like ? escape '!'", [containing(JSON.stringify(name))])
       .distinct('authorities');

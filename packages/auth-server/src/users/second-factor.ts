@@ -2,8 +2,9 @@ import { randomBytes } from 'node:crypto';
 import { conflict } from '@keyturn/service/problem';
 import { Secret, TOTP } from 'otpauth';
 import type { Vault } from '../keys/vault.js';
-import type { Acting } from '../storage/change.js';
-import { digestOf, type Store } from '../storage/store.js';
+import type { AuditedStore } from '../storage/change.js';
+import { digestOf } from '../storage/ids.js';
+import type { Store } from '../storage/store.js';
 import { updateUser } from './changes.js';
 import type { User } from './user.js';
 
@@ -29,7 +30,7 @@ export function stepOf(secret: string, code: string, nowMs: number): number | un
 
 /** Returns the recovery codes, which are not stored. Sessions begun without the second factor end. */
 export async function enrol(
-  acting: Acting,
+  audited: AuditedStore,
   vault: Vault,
   user: User,
   secret: string,
@@ -37,15 +38,15 @@ export async function enrol(
 ): Promise<string[]> {
   // 80 random bits each, so a plain digest is enough to keep them.
   const codes = Array.from({ length: RECOVERY_CODES }, () => Secret.fromHex(randomBytes(10).toString('hex')).base32);
-  await updateUser(acting, user.id, 'user.second-factor-enrolled', async (current, { db }) => {
+  await updateUser(audited, user.id, 'user.second-factor-enrolled', async (current, { db }) => {
     if (current.sessionStamp !== user.sessionStamp) throw conflict('The account has changed; sign in again');
     return { totpSecret: await vault.seal(db, secret), totpStep, recoveryCodes: JSON.stringify(codes.map(digestOf)) };
   });
   return codes.map((code) => code.replace(/.{4}(?!$)/g, '$&-'));
 }
 
-export function resetSecondFactor(acting: Acting, user: User): Promise<User> {
-  return updateUser(acting, user.id, 'user.second-factor-reset', () => ({
+export function resetSecondFactor(audited: AuditedStore, user: User): Promise<User> {
+  return updateUser(audited, user.id, 'user.second-factor-reset', () => ({
     totpSecret: null,
     totpStep: null,
     recoveryCodes: null,

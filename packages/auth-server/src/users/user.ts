@@ -1,6 +1,7 @@
 import type { Identity } from '../embedding.js';
 import { hashFormat } from '../passwords/passwords.js';
-import { isoTime, newId } from '../storage/store.js';
+import { newId } from '../storage/ids.js';
+import { isoTime } from '../storage/time.js';
 import { nameKey } from './fields.js';
 
 export const DATABASE_SOURCE = 'database';

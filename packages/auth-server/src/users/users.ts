@@ -3,7 +3,7 @@ import { parsed } from '@keyturn/service/validate';
 import { z } from 'zod';
 import type { Passwords } from '../passwords/passwords.js';
 import { requireGoodPassword } from '../passwords/policy.js';
-import { type Acting, change } from '../storage/change.js';
+import { type AuditedStore, change } from '../storage/change.js';
 import { deleteUser, insertUser, updateUser } from './changes.js';
 import { authorityList, email, plainText, username } from './fields.js';
 import { requireUser } from './queries.js';
@@ -58,7 +58,7 @@ export class Users {
   }
 
   /** `isSelfMade` keeps an old server's token for the same name from ever reaching this account. */
-  async add(acting: Acting, input: z.input<typeof userInput>, { isSelfMade = false } = {}): Promise<User> {
+  async add(audited: AuditedStore, input: z.input<typeof userInput>, { isSelfMade = false } = {}): Promise<User> {
     const { username, password, source = DATABASE_SOURCE, ...rest } = parsed(userInput, input);
     const isLocal = source === DATABASE_SOURCE;
     if (!isLocal && !this.options.sourceNames.includes(source)) {
@@ -67,7 +67,7 @@ export class Users {
     if (isLocal !== (password !== undefined))
       throw invalid(isLocal ? 'A password is required' : `The password of a ${source} user is kept there, not here`);
     const passwordHash = password === undefined ? null : await this.#hash(password, username);
-    return change(acting, (work) =>
+    return change(audited, (work) =>
       insertUser(work, {
         username,
         source,
@@ -78,44 +78,44 @@ export class Users {
     );
   }
 
-  async update(acting: Acting, name: string, patch: z.input<typeof userPatch>): Promise<User> {
+  async update(audited: AuditedStore, name: string, patch: z.input<typeof userPatch>): Promise<User> {
     const event = patch.enabled === undefined ? 'user.updated' : patch.enabled ? 'user.enabled' : 'user.disabled';
     const changed = columns(parsed(userPatch, patch));
-    return updateUser(acting, (await requireUser(acting.db, name)).id, event, () => changed);
+    return updateUser(audited, (await requireUser(audited.db, name)).id, event, () => changed);
   }
 
-  async grant(acting: Acting, name: string, authority: string): Promise<User> {
-    return updateUser(acting, (await requireUser(acting.db, name)).id, 'user.granted', (user) =>
+  async grant(audited: AuditedStore, name: string, authority: string): Promise<User> {
+    return updateUser(audited, (await requireUser(audited.db, name)).id, 'user.granted', (user) =>
       columns(parsed(userPatch, { authorities: [...new Set([...grantedTo(user), authority])] })),
     );
   }
 
-  async ungrant(acting: Acting, name: string, authority: string): Promise<User> {
-    return updateUser(acting, (await requireUser(acting.db, name)).id, 'user.ungranted', (user) => {
+  async ungrant(audited: AuditedStore, name: string, authority: string): Promise<User> {
+    return updateUser(audited, (await requireUser(audited.db, name)).id, 'user.ungranted', (user) => {
       if (!grantedTo(user).includes(authority))
         throw notFound(`${user.username} has not been granted ${authority} in Keyturn`);
       return columns({ authorities: grantedTo(user).filter((held) => held !== authority) });
     });
   }
 
-  async setPassword(acting: Acting, user: User, password: string): Promise<User> {
+  async setPassword(audited: AuditedStore, user: User, password: string): Promise<User> {
     if (user.source !== DATABASE_SOURCE)
       throw conflict(`The password of ${user.username} is kept in ${user.source}; change it there`);
     const passwordHash = await this.#hash(password, user.username);
-    return updateUser(acting, user.id, 'user.password-changed', (_, { nowMs }) => ({
+    return updateUser(audited, user.id, 'user.password-changed', (_, { nowMs }) => ({
       passwordHash,
       passwordChangedAtMs: nowMs,
       demo: 0,
     }));
   }
 
-  async endSessions(acting: Acting, name: string): Promise<User> {
-    return updateUser(acting, (await requireUser(acting.db, name)).id, 'user.sessions-revoked', (_, { nowMs }) => ({
+  async endSessions(audited: AuditedStore, name: string): Promise<User> {
+    return updateUser(audited, (await requireUser(audited.db, name)).id, 'user.sessions-revoked', (_, { nowMs }) => ({
       sessionsEndedAtMs: nowMs,
     }));
   }
 
-  remove(acting: Acting, name: string): Promise<void> {
-    return change(acting, async (work) => deleteUser(work, (await requireUser(work.db, name)).id));
+  remove(audited: AuditedStore, name: string): Promise<void> {
+    return change(audited, async (work) => deleteUser(work, (await requireUser(work.db, name)).id));
   }
 }

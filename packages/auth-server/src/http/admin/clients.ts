@@ -12,12 +12,12 @@ import {
   rotateSecret,
   updateClient,
 } from '../../clients/clients.js';
-import { pageOf } from '../../storage/store.js';
-import { actingIn, type Web } from '../context.js';
+import { pageOf } from '../../storage/paging.js';
+import { auditedStoreOf, type RouteServices } from '../context.js';
 import { mayRead, mayWrite, paging } from './access.js';
 
-export function clientRoutes(web: Web): Route[] {
-  const { store, passwords } = web;
+export function clientRoutes(services: RouteServices): Route[] {
+  const { store, passwords } = services;
   const id = (ctx: RouteContext): string => pathParameter(ctx, 'id');
   const path = '/admin/clients/:id';
   return [
@@ -41,7 +41,7 @@ export function clientRoutes(web: Web): Route[] {
       rule: mayWrite,
       body: clientInput,
       status: 201,
-      handle: (ctx, { body }) => addClient(actingIn(web, ctx), passwords, body),
+      handle: (ctx, { body }) => addClient(auditedStoreOf(services, ctx), passwords, body),
     }),
     {
       method: 'GET',
@@ -56,7 +56,7 @@ export function clientRoutes(web: Web): Route[] {
       summary: 'Change, disable or enable a client',
       rule: mayWrite,
       body: clientFields,
-      handle: (ctx, { body }) => updateClient(actingIn(web, ctx), id(ctx), configFrom(body)),
+      handle: (ctx, { body }) => updateClient(auditedStoreOf(services, ctx), id(ctx), configFrom(body)),
     }),
     {
       method: 'DELETE',
@@ -64,14 +64,14 @@ export function clientRoutes(web: Web): Route[] {
       summary: 'Remove a client',
       rule: mayWrite,
       status: 204,
-      handle: (ctx) => removeClient(actingIn(web, ctx), id(ctx)),
+      handle: (ctx) => removeClient(auditedStoreOf(services, ctx), id(ctx)),
     },
     {
       method: 'POST',
       path: `${path}/secret`,
       summary: 'Replace the secret',
       rule: mayWrite,
-      handle: (ctx) => rotateSecret(actingIn(web, ctx), passwords, id(ctx)),
+      handle: (ctx) => rotateSecret(auditedStoreOf(services, ctx), passwords, id(ctx)),
     },
     {
       method: 'DELETE',
@@ -79,7 +79,7 @@ export function clientRoutes(web: Web): Route[] {
       summary: 'End all of a client’s sessions',
       rule: mayWrite,
       status: 204,
-      handle: (ctx) => endClientSessions(actingIn(web, ctx), id(ctx)),
+      handle: (ctx) => endClientSessions(auditedStoreOf(services, ctx), id(ctx)),
     },
   ];
 }

@@ -2,19 +2,19 @@ import { pathParameter, type Route, route } from '@keyturn/service/http/routes';
 import { z } from 'zod';
 import { listKeys } from '../../keys/rotation.js';
 import { ACCESS_ALGORITHMS } from '../../keys/schedule.js';
+import { revokeSession } from '../../sessions/ending.js';
+import { listSessions } from '../../sessions/list.js';
 import { migrationProgress } from '../../spring/progress.js';
 import { grantsOverTime } from '../../storage/activity.js';
 import { listAudit } from '../../storage/audit.js';
-import { revokeSession } from '../../tokens/revoke.js';
-import { listSessions } from '../../tokens/session-list.js';
 import { requireUser } from '../../users/queries.js';
-import { actingIn, type Web } from '../context.js';
+import { auditedStoreOf, type RouteServices } from '../context.js';
 import { mayRead, mayWrite, paging } from './access.js';
 import { clientRoutes } from './clients.js';
 import { userRoutes } from './users.js';
 
-function keyRoutes(web: Web): Route[] {
-  const { store, rotator } = web;
+function keyRoutes(services: RouteServices): Route[] {
+  const { store, rotator } = services;
   return [
     {
       method: 'GET',
@@ -29,7 +29,7 @@ function keyRoutes(web: Web): Route[] {
       summary: 'Rotate now, or as soon as the next key has been published long enough',
       rule: mayWrite,
       body: z.strictObject({ alg: z.enum(ACCESS_ALGORITHMS).optional(), now: z.boolean().optional() }),
-      handle: (ctx, { body }) => rotator.rotate(actingIn(web, ctx), body),
+      handle: (ctx, { body }) => rotator.rotate(auditedStoreOf(services, ctx), body),
     }),
     {
       method: 'DELETE',
@@ -37,13 +37,13 @@ function keyRoutes(web: Web): Route[] {
       summary: 'Revoke a leaked key',
       rule: mayWrite,
       status: 204,
-      handle: (ctx) => rotator.revoke(actingIn(web, ctx), pathParameter(ctx, 'kid')),
+      handle: (ctx) => rotator.revoke(auditedStoreOf(services, ctx), pathParameter(ctx, 'kid')),
     },
   ];
 }
 
-function recordRoutes(web: Web): Route[] {
-  const { store } = web;
+function recordRoutes(services: RouteServices): Route[] {
+  const { store } = services;
   const reading = { method: 'GET', rule: mayRead } as const;
   return [
     route({
@@ -64,7 +64,7 @@ function recordRoutes(web: Web): Route[] {
       summary: 'End a session',
       rule: mayWrite,
       status: 204,
-      handle: (ctx) => revokeSession(actingIn(web, ctx), { id: pathParameter(ctx, 'id') }),
+      handle: (ctx) => revokeSession(auditedStoreOf(services, ctx), { id: pathParameter(ctx, 'id') }),
     },
     route({
       ...reading,
@@ -89,16 +89,21 @@ function recordRoutes(web: Web): Route[] {
   ];
 }
 
-export function adminRoutes(web: Web): Route[] {
+export function adminRoutes(services: RouteServices): Route[] {
   // The caller's next request may depend on the change, so this server loads it before answering.
   const settled = (declared: Route): Route => ({
     ...declared,
     async handle(...parameters) {
       const result = await declared.handle(...parameters);
-      await web.memory.watcher.sync().catch(() => {});
+      await services.watcher.sync().catch(() => {});
       return result;
     },
   });
-  const routes = [...userRoutes(web), ...clientRoutes(web), ...keyRoutes(web), ...recordRoutes(web)];
+  const routes = [
+    ...userRoutes(services),
+    ...clientRoutes(services),
+    ...keyRoutes(services),
+    ...recordRoutes(services),
+  ];
   return routes.map((declared) => (declared.method === 'GET' ? declared : settled(declared)));
 }

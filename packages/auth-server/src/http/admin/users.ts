@@ -8,11 +8,11 @@ import { describeRole, listRoles, type Role, removeRole } from '../../users/role
 import { resetSecondFactor } from '../../users/second-factor.js';
 import { type User, userView } from '../../users/user.js';
 import { userInput, userPatch } from '../../users/users.js';
-import { actingIn, type Web } from '../context.js';
+import { auditedStoreOf, type RouteServices } from '../context.js';
 import { mayReadUsers, mayWrite, paging } from './access.js';
 
-export function userRoutes(web: Web): Route[] {
-  const { store, users, limits } = web;
+export function userRoutes(services: RouteServices): Route[] {
+  const { store, users, limits } = services;
   const name = (ctx: RouteContext): string => pathParameter(ctx, 'name');
   const named = (ctx: RouteContext): Promise<User> => requireUser(store.db, name(ctx));
   const action = (method: Route['method'], path: string, summary: string, handle: Route['handle']): Route => ({
@@ -49,7 +49,7 @@ export function userRoutes(web: Web): Route[] {
       rule: mayWrite,
       body: userInput,
       status: 201,
-      handle: async (ctx, { body }) => userView(await users.add(actingIn(web, ctx), body)),
+      handle: async (ctx, { body }) => userView(await users.add(auditedStoreOf(services, ctx), body)),
     }),
     {
       method: 'GET',
@@ -64,7 +64,7 @@ export function userRoutes(web: Web): Route[] {
       summary: 'Change, disable or enable a user',
       rule: mayWrite,
       body: userPatch,
-      handle: async (ctx, { body }) => userView(await users.update(actingIn(web, ctx), name(ctx), body)),
+      handle: async (ctx, { body }) => userView(await users.update(auditedStoreOf(services, ctx), name(ctx), body)),
     }),
     route({
       method: 'PUT',
@@ -73,23 +73,24 @@ export function userRoutes(web: Web): Route[] {
       rule: mayWrite,
       body: z.strictObject({ password: z.string() }),
       status: 204,
-      handle: async (ctx, { body }) => users.setPassword(actingIn(web, ctx), await named(ctx), body.password),
+      handle: async (ctx, { body }) =>
+        users.setPassword(auditedStoreOf(services, ctx), await named(ctx), body.password),
     }),
-    action('DELETE', '', 'Remove a user', (ctx) => users.remove(actingIn(web, ctx), name(ctx))),
+    action('DELETE', '', 'Remove a user', (ctx) => users.remove(auditedStoreOf(services, ctx), name(ctx))),
     action('PUT', '/authorities/:authority', 'Grant an authority', (ctx) =>
-      users.grant(actingIn(web, ctx), name(ctx), pathParameter(ctx, 'authority')),
+      users.grant(auditedStoreOf(services, ctx), name(ctx), pathParameter(ctx, 'authority')),
     ),
     action('DELETE', '/authorities/:authority', 'Take an authority away', (ctx) =>
-      users.ungrant(actingIn(web, ctx), name(ctx), pathParameter(ctx, 'authority')),
+      users.ungrant(auditedStoreOf(services, ctx), name(ctx), pathParameter(ctx, 'authority')),
     ),
     action('POST', '/unlock', 'Clear failed attempts', async (ctx) =>
-      limits.unlock(actingIn(web, ctx), (await named(ctx)).username),
+      limits.unlock(auditedStoreOf(services, ctx), (await named(ctx)).username),
     ),
     action('DELETE', '/second-factor', 'Reset the second factor', async (ctx) =>
-      resetSecondFactor(actingIn(web, ctx), await named(ctx)),
+      resetSecondFactor(auditedStoreOf(services, ctx), await named(ctx)),
     ),
     action('DELETE', '/sessions', 'End all of a user’s sessions', (ctx) =>
-      users.endSessions(actingIn(web, ctx), name(ctx)),
+      users.endSessions(auditedStoreOf(services, ctx), name(ctx)),
     ),
     route({
       method: 'GET',
@@ -106,7 +107,7 @@ export function userRoutes(web: Web): Route[] {
       rule: mayWrite,
       body: z.strictObject({ description: z.string().max(1000).default('') }),
       handle: (ctx, { body }) =>
-        describeRole(actingIn(web, ctx), parsed(authorityName, name(ctx), 'The name'), body.description),
+        describeRole(auditedStoreOf(services, ctx), parsed(authorityName, name(ctx), 'The name'), body.description),
     }),
     {
       method: 'DELETE',
@@ -114,7 +115,7 @@ export function userRoutes(web: Web): Route[] {
       summary: 'Remove a role that nobody has',
       rule: mayWrite,
       status: 204,
-      handle: (ctx) => removeRole(actingIn(web, ctx), name(ctx)),
+      handle: (ctx) => removeRole(auditedStoreOf(services, ctx), name(ctx)),
     },
   ];
 }

@@ -4,7 +4,7 @@ import type Koa from 'koa';
 import { renderSVG } from 'uqr';
 import { enrol, enrolmentUri, newTotpSecret, resetSecondFactor, stepOf } from '../../users/second-factor.js';
 import type { User } from '../../users/user.js';
-import type { Web } from '../context.js';
+import type { RouteServices } from '../context.js';
 import { alert, CredentialsForm, codeField, hidden } from './credentials.js';
 import { Html, html } from './html.js';
 import { type Pages, pageRoute } from './pages.js';
@@ -13,9 +13,9 @@ const PURPOSE = 'account';
 const PROMPT = { purpose: PURPOSE, via: 'account-page', intro: html`<p>to set up or turn off your second factor</p>` };
 
 /** Always asks for the password and sets no cookie, so there is no sign-in for another site to ride on. */
-export function accountPageRoutes(web: Web, pages: Pages): Route[] {
-  const { store, vault, settings } = web;
-  const form = new CredentialsForm(web, pages);
+export function accountPageRoutes(services: RouteServices, pages: Pages): Route[] {
+  const { store, vault, settings } = services;
+  const form = new CredentialsForm(services, pages);
 
   async function showEnrolment(ctx: Koa.Context, user: User, secret: string, message?: string): Promise<void> {
     const qr = new Html(renderSVG(enrolmentUri(secret, settings.brandName, user.username), { border: 3 }));
@@ -34,9 +34,9 @@ export function accountPageRoutes(web: Web, pages: Pages): Route[] {
 
   async function confirm(ctx: Koa.Context, ticket: string, code: string): Promise<void> {
     const { user, secret } = await form.redeem(PURPOSE, ticket);
-    const acting = { ...store, actor: `user:${user.username}`, address: web.addressOf(ctx.req) };
+    const audited = { ...store, actor: `user:${user.username}`, address: services.addressOf(ctx.req) };
     if (!secret) {
-      await resetSecondFactor(acting, user);
+      await resetSecondFactor(audited, user);
       return pages.show(
         ctx,
         'Second factor is off',
@@ -48,7 +48,7 @@ export function accountPageRoutes(web: Web, pages: Pages): Route[] {
       ctx.status = 400;
       return showEnrolment(ctx, user, secret, 'That code is wrong. Check the time on your phone.');
     }
-    const codes = await enrol(acting, vault, user, secret, step);
+    const codes = await enrol(audited, vault, user, secret, step);
     const content = html`<p>You have been signed out everywhere. Keep these recovery codes safe: each signs you in once without your phone, and they are not shown again.</p>
 <ul>${codes.map((recovery) => html`<li><code>${recovery}</code></li>`)}</ul>`;
     pages.show(ctx, 'Second factor is on', content);

@@ -6,13 +6,13 @@ import type Koa from 'koa';
 import type { KoaContextWithOIDC, default as Provider } from 'oidc-provider';
 import { PATHS } from '../../oauth/discovery.js';
 import { addressAsIssuer } from '../../oauth/provider.js';
-import { endSessions } from '../../tokens/revoke.js';
-import type { Web } from '../context.js';
+import { endSessions } from '../../sessions/ending.js';
+import type { RouteServices } from '../context.js';
 import { PAGE_POLICY, pageRoute } from './pages.js';
 
 /** The provider's own browser endpoints, with what Keyturn does before and after each. */
-export function authorizeRoutes(web: Web, provider: Provider): Route[] {
-  const { store, memory, reader, settings } = web;
+export function authorizeRoutes(services: RouteServices, provider: Provider): Route[] {
+  const { store, clients, reader, settings } = services;
   // The provider answers 500 for any failure, an outage included. Keyturn's one handler tells them apart.
   provider.on('server_error', (ctx, error) => {
     ctx.state.providerFailure = error;
@@ -25,7 +25,7 @@ export function authorizeRoutes(web: Web, provider: Provider): Route[] {
   ): Route =>
     pageRoute(method, path, async (ctx, _input, next) => {
       ctx.state.route = path;
-      ctx.state.address = web.addressOf(ctx.req);
+      ctx.state.address = services.addressOf(ctx.req);
       ctx.set('Content-Security-Policy', PAGE_POLICY);
       addressAsIssuer(ctx, settings.issuer);
       await around(ctx, async () => {
@@ -44,7 +44,7 @@ export function authorizeRoutes(web: Web, provider: Provider): Route[] {
   return [
     toProvider('GET', PATHS.authorize, async (ctx, next) => {
       const parameters = parseForm(ctx.querystring);
-      const client = await memory.client(parameters.client_id ?? '');
+      const client = await clients.find(parameters.client_id ?? '');
       const scope = parameters.scope || client?.scopes.join(' ');
       ctx.state.askedScopes = scope?.split(' ').filter(Boolean);
       passOn(ctx, { ...parameters, scope });

@@ -6,7 +6,7 @@ import type Koa from 'koa';
 import type { RefusalReason, SignedIn, SignInOutcome } from '../../sign-in/sign-in.js';
 import { findSignedIn, signInIdOf } from '../../users/queries.js';
 import type { User } from '../../users/user.js';
-import type { Web } from '../context.js';
+import type { RouteServices } from '../context.js';
 import { type Html, html } from './html.js';
 import type { Pages } from './pages.js';
 
@@ -40,10 +40,10 @@ export class CredentialsForm {
   readonly #key: Buffer;
 
   constructor(
-    private readonly web: Web,
+    private readonly services: RouteServices,
     private readonly pages: Pages,
   ) {
-    this.#key = web.vault.derive('page tickets');
+    this.#key = services.vault.derive('page tickets');
   }
 
   /** Carries a finished step to the next in a hidden field, sealed, so that no server has to remember it. */
@@ -52,12 +52,12 @@ export class CredentialsForm {
       .setProtectedHeader({ alg: 'dir', enc: 'A256GCM' })
       .setSubject(signInIdOf(user))
       .setAudience(purpose)
-      .setExpirationTime(Math.floor(this.web.store.now() / 1000) + TICKET_SECONDS)
+      .setExpirationTime(Math.floor(this.services.store.now() / 1000) + TICKET_SECONDS)
       .encrypt(this.#key);
   }
 
   async redeem(purpose: string, ticket: string): Promise<{ user: User; secret: string }> {
-    const { store } = this.web;
+    const { store } = this.services;
     const opened = await jwtDecrypt(ticket, this.#key, { audience: purpose, currentDate: new Date(store.now()) }).catch(
       () => undefined,
     );
@@ -88,7 +88,7 @@ export class CredentialsForm {
     prompt: Prompt,
     { username = '', password = '', otp, ticket }: Parameters,
   ): Promise<SignedIn | undefined> {
-    const { signIn, addressOf } = this.web;
+    const { signIn, addressOf } = this.services;
     const origin = { address: addressOf(ctx.req), via: prompt.via };
     const purpose = `code for ${prompt.purpose}`;
     const again = (status: number, message: string): undefined => {

@@ -11,7 +11,7 @@ import { errors } from '../../oauth/library.js';
 import { addressAsIssuer, RESOURCE } from '../../oauth/provider.js';
 import { IDENTITY_SCOPES } from '../../tokens/scopes.js';
 import { signInIdOf } from '../../users/queries.js';
-import type { Web } from '../context.js';
+import type { RouteServices } from '../context.js';
 import { CredentialsForm, hidden, type Prompt } from './credentials.js';
 import { html } from './html.js';
 import { type Pages, pageRoute } from './pages.js';
@@ -24,14 +24,14 @@ const scopesOf = ({ params }: Interaction): string[] =>
     .filter(Boolean);
 
 /** The sign-in and consent pages of the authorization code flow. */
-export function signInRoutes(web: Web, provider: Provider, pages: Pages): Route[] {
-  const form = new CredentialsForm(web, pages);
-  const csrfKey = web.vault.derive('csrf');
+export function signInRoutes(services: RouteServices, provider: Provider, pages: Pages): Route[] {
+  const form = new CredentialsForm(services, pages);
+  const csrfKey = services.vault.derive('csrf');
   const csrfOf = ({ uid }: Interaction): string => createHmac('sha256', csrfKey).update(uid).digest('base64url');
 
   async function withProvider<Result>(ctx: RouteContext, call: () => Promise<Result>): Promise<Result> {
     try {
-      addressAsIssuer(ctx, web.settings.issuer);
+      addressAsIssuer(ctx, services.settings.issuer);
       return await call();
     } catch (error) {
       throw error instanceof errors.SessionNotFound ? invalid(EXPIRED) : error;
@@ -73,7 +73,7 @@ export function signInRoutes(web: Web, provider: Provider, pages: Pages): Route[
       const interaction = await interactionOf(ctx);
       const clientId = String(interaction.params.client_id);
       if (interaction.prompt.name === 'login') return form.askPassword(ctx, promptOf(interaction));
-      if (web.memory.clients.get(clientId)?.firstParty) return consent(ctx, interaction);
+      if (services.clients.get(clientId)?.firstParty) return consent(ctx, interaction);
       const content = html`<p><strong>${clientId}</strong> asks to act for you, with these scopes:</p>
 <ul>${scopesOf(interaction).map((scope) => html`<li><code>${scope}</code></li>`)}</ul>
 <form method="post">${promptOf(interaction).fields}<button name="consent" value="allow">Allow</button>

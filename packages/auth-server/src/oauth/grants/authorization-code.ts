@@ -1,9 +1,10 @@
 import type { AuthorizationCode } from 'oidc-provider';
-import type { Chain } from '../../sign-in/chain.js';
-import { digestOf, type Store } from '../../storage/store.js';
-import type { Issuer, TokenResponse } from '../../tokens/issuer.js';
-import type { Minter } from '../../tokens/minter.js';
+import type { SourceChain } from '../../sign-in/source-chain.js';
+import { digestOf } from '../../storage/ids.js';
+import type { Store } from '../../storage/store.js';
+import type { TokenIssuer, TokenResponse } from '../../tokens/issuer.js';
 import { IDENTITY_SCOPES } from '../../tokens/scopes.js';
+import type { TokenSigner } from '../../tokens/signer.js';
 import { findSignedIn } from '../../users/queries.js';
 import type { User } from '../../users/user.js';
 import { type ClientRequest, invalidGrant, noLongerAdmitted } from '../request.js';
@@ -29,7 +30,7 @@ export function identityClaims(user: User, scopes: readonly string[]): object {
 
 /** RFC 6749 §4.1.4, for a code that oidc-provider has checked and spent. */
 export async function tokensForCode(
-  { store, chain, issuer, minter }: { store: Store; chain: Chain; issuer: Issuer; minter: Minter },
+  { store, chain, issuer, signer }: { store: Store; chain: SourceChain; issuer: TokenIssuer; signer: TokenSigner },
   { client }: ClientRequest,
   code: AuthorizationCode,
 ): Promise<TokenResponse> {
@@ -51,5 +52,5 @@ export async function tokensForCode(
   const response = await issuer.forUser({ client, user, scopes, amr, id, browserId: code.sessionUid });
   if (!scopes.includes('openid')) return response;
   const claims = { ...identityClaims(user, scopes), sid: id, amr, nonce, auth_time: authTime };
-  return { ...response, id_token: await minter.identity(client, claims, response.access_token) };
+  return { ...response, id_token: await signer.identity(client, claims, response.access_token) };
 }

@@ -1,12 +1,12 @@
 import { Problem } from '@keyturn/service/problem';
 import { REFUSALS, type SignIn } from '../../sign-in/sign-in.js';
-import type { Issuer, TokenResponse } from '../../tokens/issuer.js';
+import type { TokenIssuer, TokenResponse } from '../../tokens/issuer.js';
 import { requestedScopes } from '../../tokens/scopes.js';
 import { type ClientRequest, invalidGrant, required } from '../request.js';
 
 /** RFC 6749 §4.3, with `otp` for a user who has a second factor. */
 export async function passwordGrant(
-  { signIn, issuer }: { signIn: SignIn; issuer: Issuer },
+  { signIn, issuer }: { signIn: SignIn; issuer: TokenIssuer },
   { client, parameters, address }: ClientRequest,
 ): Promise<TokenResponse> {
   const scopes = requestedScopes(parameters.scope, client.scopes);

@@ -2,8 +2,8 @@ import { invalid } from '@keyturn/service/problem';
 import { findClient, insertClient } from '../../clients/clients.js';
 import { type BareHash, DIGESTS } from '../../passwords/formats.js';
 import type { Passwords } from '../../passwords/passwords.js';
-import type { Acting, Change } from '../../storage/change.js';
-import { newId } from '../../storage/store.js';
+import type { AuditedStore, Change } from '../../storage/change.js';
+import { newId } from '../../storage/ids.js';
 import { patchUser } from '../../users/changes.js';
 import { findUserById, VISIBLE } from '../../users/queries.js';
 import { ensureRoles } from '../../users/roles.js';
@@ -56,14 +56,14 @@ class Run {
   readonly #idPrefix = newId().slice(0, 28);
 
   constructor(
-    private readonly acting: Acting,
+    private readonly audited: AuditedStore,
     private readonly passwords: Passwords,
     private readonly options: ImportOptions,
     private readonly staging: Staging | undefined,
   ) {}
 
   async takeBatch(batch: SourceUser[]): Promise<void> {
-    const rows = await this.acting
+    const rows = await this.audited
       .db<User>('users')
       .whereIn(
         'nameKey',
@@ -82,7 +82,7 @@ class Run {
       const id = this.#idPrefix + (counts.added++).toString(16).padStart(8, '0');
       return (
         staging &&
-        importedUser(source, bareHash, passwords, { id, importId: staging.importId, createdAtMs: this.acting.now() })
+        importedUser(source, bareHash, passwords, { id, importId: staging.importId, createdAtMs: this.audited.now() })
       );
     }
     if (known.username !== source.username)
@@ -109,7 +109,7 @@ class Run {
 }
 
 export async function runImport(
-  acting: Acting,
+  audited: AuditedStore,
   passwords: Passwords,
   tables: Tables,
   options: ImportOptions,
@@ -118,8 +118,8 @@ export async function runImport(
     throw invalid('Authorities are imported together with their users; add --users');
   if (!tables.roles !== !tables.userRoles)
     throw invalid('The role table and the join table are needed together (--roles and --user-roles)');
-  const staging = options.dryRun ? undefined : new Staging(acting);
-  const run = new Run(acting, passwords, options, staging);
+  const staging = options.dryRun ? undefined : new Staging(audited);
+  const run = new Run(audited, passwords, options, staging);
   const { findings } = run;
   for (const note of options.notes) findings.note(note);
 
@@ -129,7 +129,7 @@ export async function runImport(
   const newClients: SourceClient[] = [];
   for (const client of clients) {
     if (client.secret) hashes[client.secret.format] = (hashes[client.secret.format] ?? 0) + 1;
-    if (await findClient(acting.db, client.id))
+    if (await findClient(audited.db, client.id))
       findings.note('Clients that were already here and are left as they are', client.id);
     else newClients.push(client);
   }

@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { isDuplicate } from '@keyturn/service/database/errors';
 import { conflict } from '@keyturn/service/problem';
-import { type Acting, type Change, change } from '../../storage/change.js';
-import { insertRows } from '../../storage/store.js';
+import { type AuditedStore, type Change, change } from '../../storage/change.js';
+import { insertRows } from '../../storage/sql.js';
 import type { User } from '../../users/user.js';
 
 const LEASE_MS = 10_000;
@@ -16,12 +16,12 @@ export class Staging {
   importId = 0;
   #leaseMs = 0;
 
-  constructor(private readonly acting: Acting) {}
+  constructor(private readonly audited: AuditedStore) {}
 
   async begin(): Promise<void> {
-    const giveUpAtMs = this.acting.now() + LEASE_MS;
+    const giveUpAtMs = this.audited.now() + LEASE_MS;
     const tryLease = (): Promise<boolean> =>
-      change(this.acting, async (work) => {
+      change(this.audited, async (work) => {
         if (work.counters.importLeaseMs > work.nowMs) return false;
         this.importId = work.counters.imports + 1;
         this.#leaseMs = work.nowMs + LEASE_MS;
@@ -29,18 +29,18 @@ export class Staging {
         return true;
       });
     while (!(await tryLease())) {
-      if (this.acting.now() > giveUpAtMs) throw conflict('Another import is running; wait for it to finish');
+      if (this.audited.now() > giveUpAtMs) throw conflict('Another import is running; wait for it to finish');
       await sleep(500);
     }
     await this.#clear();
   }
 
   async #leased<Result>(step: (work: Change) => Promise<Result>, forMs = LEASE_MS): Promise<Result> {
-    const { result, untilMs } = await change(this.acting, async (work) => {
+    const { result, untilMs } = await change(this.audited, async (work) => {
       if (work.counters.importLeaseMs !== this.#leaseMs)
         throw conflict('Another import has taken over; nothing was imported by this one');
       const result = await step(work);
-      const untilMs = this.acting.now() + forMs;
+      const untilMs = this.audited.now() + forMs;
       await work.set('importLeaseMs', untilMs);
       return { result, untilMs };
     });

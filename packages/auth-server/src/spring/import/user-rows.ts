@@ -1,6 +1,6 @@
 import type { BareHash, ForeignHash } from '../../passwords/formats.js';
 import type { Passwords } from '../../passwords/passwords.js';
-import { digestOf } from '../../storage/store.js';
+import { digestOf } from '../../storage/ids.js';
 import { grantedTo, newUser, type User } from '../../users/user.js';
 import { hashIn } from './findings.js';
 import type { SourceUser } from './read-users.js';

@@ -3,7 +3,7 @@ import { parsed } from '@keyturn/service/validate';
 import { z } from 'zod';
 import type { Identity, SignInResult, SignInSource } from '../embedding.js';
 import { isImportedHash, type Passwords } from '../passwords/passwords.js';
-import { type Acting, change } from '../storage/change.js';
+import { type AuditedStore, change } from '../storage/change.js';
 import type { Store } from '../storage/store.js';
 import { insertUser, patchUser } from '../users/changes.js';
 import { authorityList, email, nameKey, username as validName } from '../users/fields.js';
@@ -25,17 +25,17 @@ const profileSchema = z.object({
     .optional(),
 });
 
-export type Checked = { outcome: 'accepted'; user: User } | Extract<SignInResult, { outcome: 'rejected' }>;
+export type SourceVerdict = { outcome: 'accepted'; user: User } | Extract<SignInResult, { outcome: 'rejected' }>;
 /** `wasRefused`: an earlier source had already said no, which an outage must not hide from the throttle. */
-export type Outage = { outcome: 'outage'; problem: Problem; wasRefused: boolean };
+export type SourceOutage = { outcome: 'outage'; problem: Problem; wasRefused: boolean };
 
-const BAD_CREDENTIALS: Checked = { outcome: 'rejected', reason: 'bad-credentials' };
-const DISABLED: Checked = { outcome: 'rejected', reason: 'disabled' };
+const BAD_CREDENTIALS: SourceVerdict = { outcome: 'rejected', reason: 'bad-credentials' };
+const DISABLED: SourceVerdict = { outcome: 'rejected', reason: 'disabled' };
 
-const admitted = (user: User): Checked => (user.enabled ? { outcome: 'accepted', user } : DISABLED);
+const admitted = (user: User): SourceVerdict => (user.enabled ? { outcome: 'accepted', user } : DISABLED);
 
 /** Decides which source a name belongs to, and asks it. */
-export class Chain {
+export class SourceChain {
   readonly #outside: SignInSource[];
 
   constructor(
@@ -51,7 +51,7 @@ export class Chain {
   }
 
   /** `known` is the user of this name, if there is one. Their password is shown to their own source alone. */
-  async check(username: string, password: string, known: User | undefined): Promise<Checked | Outage> {
+  async check(username: string, password: string, known: User | undefined): Promise<SourceVerdict | SourceOutage> {
     const own = known && this.#linkOf(known);
     if (known && own === DATABASE_SOURCE) return this.#checkStored(known, password);
     const isAskable = password !== '' && validName.safeParse(username).success;
@@ -74,7 +74,7 @@ export class Chain {
   }
 
   /** The user as their source has them now. Throws when it is down. */
-  async reload(user: User): Promise<Checked> {
+  async reload(user: User): Promise<SourceVerdict> {
     const link = this.#linkOf(user);
     if (!link || !user.enabled) return DISABLED;
     return link === DATABASE_SOURCE || !link.lookUp
@@ -93,7 +93,7 @@ export class Chain {
     return undefined;
   }
 
-  #lookUp(source: SignInSource, username: string, known: User | undefined): Promise<Checked | undefined> {
+  #lookUp(source: SignInSource, username: string, known: User | undefined): Promise<SourceVerdict | undefined> {
     return this.#ask(
       source,
       username,
@@ -102,7 +102,7 @@ export class Chain {
     );
   }
 
-  async #checkStored(user: User, password: string): Promise<Checked> {
+  async #checkStored(user: User, password: string): Promise<SourceVerdict> {
     const { id, passwordHash } = user;
     if (!(await this.passwords.verify(passwordHash, password)) || password === '') return BAD_CREDENTIALS;
     if (passwordHash && isImportedHash(passwordHash)) {
@@ -119,7 +119,7 @@ export class Chain {
     username: string,
     known: User | undefined,
     ask: () => Promise<SignInResult>,
-  ): Promise<Checked | undefined> {
+  ): Promise<SourceVerdict | undefined> {
     let identity: Identity;
     let profile: string;
     try {
@@ -134,8 +134,8 @@ export class Chain {
     if (known?.profile === profile && known.email === (fields.email ?? known.email)) return admitted(known);
     const spelling =
       identity.username && nameKey(identity.username) === nameKey(username) ? identity.username : username;
-    const acting: Acting = { ...this.store, actor: `source:${source.name}` };
-    return change(acting, async (work) => {
+    const audited: AuditedStore = { ...this.store, actor: `source:${source.name}` };
+    return change(audited, async (work) => {
       const current = await findUser(work.db, username);
       if (!current)
         return known

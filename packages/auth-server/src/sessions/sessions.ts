@@ -1,7 +1,10 @@
 import { isPostgres } from '@keyturn/service/database/open';
+import { rawRows } from '@keyturn/service/database/statements';
 import type { Client } from '../clients/client.js';
 import { batched } from '../storage/batch.js';
-import { insertRows, newId, placeholders, rawRows, type Store } from '../storage/store.js';
+import { newId } from '../storage/ids.js';
+import { insertRows, placeholders } from '../storage/sql.js';
+import type { Store } from '../storage/store.js';
 import type { User } from '../users/user.js';
 
 export interface Session {
@@ -37,9 +40,9 @@ export interface Beginning {
   refreshable: boolean;
 }
 
-export type Advance = Pick<Session, 'id' | 'generation' | 'expiresAtMs'>;
+export type SessionAdvance = Pick<Session, 'id' | 'generation' | 'expiresAtMs'>;
 
-export const words = (text: string): string[] => (text === '' ? [] : text.split(' '));
+export const splitWords = (text: string): string[] => (text === '' ? [] : text.split(' '));
 
 export function newSession(
   { client, user, scopes, amr, id = newId(), browserId, refreshable }: Beginning,
@@ -95,7 +98,7 @@ const SESSION_COLUMNS = [
 const LOAD = `select u.*, s.id as "sessionId", ${SESSION_COLUMNS.map((name) => `s."${name}"`).join(', ')}
   from sessions s left join users u on u.id = s."userId" where s.id in`;
 
-export interface Loaded {
+export interface SessionWithUser {
   session: Session;
   user: User | undefined;
 }
@@ -109,7 +112,7 @@ export class Sessions {
     insertRows(this.store.db, 'sessions', rows, 'on conflict do nothing').then(() => []),
   );
 
-  readonly load = batched<string, Loaded | undefined>(async (ids) => {
+  readonly load = batched<string, SessionWithUser | undefined>(async (ids) => {
     const rows = await rawRows<User & Session & { sessionId: string }>(
       this.store.db,
       `${LOAD} (${placeholders(ids.length)})`,
@@ -123,12 +126,12 @@ export class Sessions {
   });
 
   /** Moves the session on from `generation`. Of all who try at once, on any server, exactly one is told true. */
-  readonly advance = batched<Advance, boolean>(async (advances) => {
+  readonly advance = batched<SessionAdvance, boolean>(async (advances) => {
     const { db, now } = this.store;
     const unique = [...new Map(advances.map((advance) => [`${advance.id} ${advance.generation}`, advance])).values()];
     // One order of locks for all servers.
     unique.sort((a, b) => (a.id < b.id ? -1 : 1));
-    const rows = await rawRows<Advance>(
+    const rows = await rawRows<SessionAdvance>(
       db,
       `with v (sid, generation, expiry) as (values ${placeholders(unique.length, isPostgres(db) ? '(?, ?::integer, ?::bigint)' : '(?, ?, ?)')})
        update sessions set generation = v.generation + 1, "expiresAtMs" = v.expiry, "refreshedAtMs" = ?

@@ -1,16 +1,20 @@
 import { openMigrated } from '@keyturn/service/database/migrate';
+import { ClientCache } from './clients/cache.js';
 import type { Extensions } from './embedding.js';
+import type { Services } from './http/services.js';
+import { KeyCache } from './keys/cache.js';
 import { masterKeySource } from './keys/master-key.js';
 import { Rotator } from './keys/rotation.js';
 import { Vault } from './keys/vault.js';
-import { Memory } from './memory.js';
 import { Passwords } from './passwords/passwords.js';
 import { HashQueue, hashConcurrency } from './passwords/queue.js';
+import { Feed } from './sessions/feed.js';
+import { Sessions } from './sessions/sessions.js';
 import { databaseLocation, type Settings } from './settings.js';
-import { Chain } from './sign-in/chain.js';
 import { ClientSecrets } from './sign-in/client-secrets.js';
-import { Limits } from './sign-in/limits.js';
+import { AttemptLimits } from './sign-in/limits.js';
 import { SignIn } from './sign-in/sign-in.js';
+import { SourceChain } from './sign-in/source-chain.js';
 import { configuredSources } from './sign-in/sources/configured.js';
 import { Throttle } from './sign-in/throttle.js';
 import { readLegacyToken } from './spring/legacy-tokens.js';
@@ -18,38 +22,15 @@ import { Activity } from './storage/activity.js';
 import { SignInLog } from './storage/audit.js';
 import { SCHEMA } from './storage/migrations.js';
 import type { Store } from './storage/store.js';
-import { Feed } from './tokens/feed.js';
-import { Issuer } from './tokens/issuer.js';
-import { Minter } from './tokens/minter.js';
+import { Watcher } from './storage/watcher.js';
+import { TokenIssuer } from './tokens/issuer.js';
 import { TokenReader } from './tokens/reader.js';
-import { Sessions } from './tokens/sessions.js';
+import { TokenSigner } from './tokens/signer.js';
 import { Users } from './users/users.js';
 
 const COMMAND_TIMEOUT_MS = 60_000;
 
-/** Everything that the server and the commands work with. */
-export interface Parts {
-  settings: Settings;
-  store: Store;
-  vault: Vault;
-  memory: Memory;
-  rotator: Rotator;
-  passwords: Passwords;
-  users: Users;
-  chain: Chain;
-  limits: Limits;
-  log: SignInLog;
-  activity: Activity;
-  signIn: SignIn;
-  clientSecrets: ClientSecrets;
-  sessions: Sessions;
-  minter: Minter;
-  issuer: Issuer;
-  reader: TokenReader;
-  feed: Feed;
-}
-
-export interface PartsOptions extends Extensions {
+export interface AssemblyOptions extends Extensions {
   now?: () => number;
   /** How many processes share this machine's cores. */
   workers?: number;
@@ -57,25 +38,29 @@ export interface PartsOptions extends Extensions {
   isCommand?: boolean;
 }
 
-async function assemble(settings: Settings, store: Store, options: PartsOptions): Promise<Parts> {
+async function assemble(settings: Settings, store: Store, options: AssemblyOptions): Promise<Services> {
   const { isCommand, workers } = options;
   const chainSettings = settings.signIn.filter(({ type }) => !isCommand || type !== 'custom');
   const sources = await configuredSources(chainSettings, options.sources);
   const vault = await Vault.open(store, masterKeySource(settings));
-  const memory = new Memory(store, vault);
+  const watcher = new Watcher(store);
+  const keys = new KeyCache(store, vault, watcher);
+  const clients = new ClientCache(store, watcher);
   const queue = new HashQueue(hashConcurrency(workers), isCommand ? Number.POSITIVE_INFINITY : settings.hashQueue);
   const passwords = new Passwords(queue);
   const sourceNames = [...new Set([...settings.signIn, ...(options.sources ?? [])].map(({ name }) => name))];
-  const chain = new Chain(store, passwords, sources);
-  const limits = new Limits(new Throttle(store, vault.derive('throttle')), settings);
+  const chain = new SourceChain(store, passwords, sources);
+  const limits = new AttemptLimits(new Throttle(store, vault.derive('throttle')), settings);
   const log = new SignInLog(store);
   const sessions = new Sessions(store);
-  const minter = new Minter(store, memory, settings.issuer, options.claims);
+  const signer = new TokenSigner(store, keys, watcher, settings.issuer, options.claims);
   return {
     settings,
     store,
     vault,
-    memory,
+    watcher,
+    clients,
+    keys,
     rotator: new Rotator(vault, settings),
     passwords,
     users: new Users(passwords, { passwordMinLength: settings.passwordMinLength, sourceNames }),
@@ -86,21 +71,23 @@ async function assemble(settings: Settings, store: Store, options: PartsOptions)
     signIn: new SignIn({ store, vault, chain, limits, queue, log }),
     clientSecrets: new ClientSecrets({ store, passwords, limits, log }),
     sessions,
-    minter,
-    issuer: new Issuer(store, minter, sessions),
+    signer,
+    issuer: new TokenIssuer(store, signer, sessions),
     reader: new TokenReader({
       store,
-      memory,
+      watcher,
+      clients,
+      keys,
       sessions,
       issuer: settings.issuer,
-      readForeign: (token) => readLegacyToken({ store, memory, chain }, token),
+      readForeign: (token) => readLegacyToken({ store, watcher, clients, keys, chain }, token),
     }),
-    feed: new Feed(store, memory),
+    feed: new Feed(store, keys, watcher),
   };
 }
 
 /** Opens and migrates the database. End with `parts.store.db.destroy()`. */
-export async function openParts(settings: Settings, options: PartsOptions = {}): Promise<Parts> {
+export async function openServices(settings: Settings, options: AssemblyOptions = {}): Promise<Services> {
   const db = await openMigrated(databaseLocation(settings), SCHEMA, options.isCommand ? COMMAND_TIMEOUT_MS : undefined);
   try {
     return await assemble(settings, { db, now: options.now ?? Date.now }, options);

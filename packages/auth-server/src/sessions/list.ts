@@ -1,6 +1,9 @@
-import { containing, isoTime, type Page, type PageRequest, pageOf, type Store } from '../storage/store.js';
+import { type Page, type PageRequest, pageOf } from '../storage/paging.js';
+import { containing } from '../storage/sql.js';
+import type { Store } from '../storage/store.js';
+import { isoTime } from '../storage/time.js';
 import { nameKey } from '../users/fields.js';
-import { type Session, words } from './sessions.js';
+import { type Session, splitWords } from './sessions.js';
 
 export interface SessionView {
   id: string;
@@ -45,8 +48,8 @@ export async function listSessions(
       id: row.id,
       username: row.username,
       clientId: row.clientId,
-      scopes: words(row.scopes),
-      amr: words(row.amr),
+      scopes: splitWords(row.scopes),
+      amr: splitWords(row.amr),
       createdAt: isoTime(row.createdAtMs),
       refreshedAt: isoTime(row.refreshedAtMs),
       expiresAt: isoTime(row.expiresAtMs),

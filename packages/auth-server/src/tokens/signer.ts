@@ -3,9 +3,12 @@ import { invalid } from '@keyturn/service/problem';
 import { CompactSign, type CryptoKey } from 'jose';
 import type { Client } from '../clients/client.js';
 import type { Extensions } from '../embedding.js';
-import type { Memory } from '../memory.js';
+import type { KeyCache } from '../keys/cache.js';
 import { batched } from '../storage/batch.js';
-import { digestOf, insertRows, newId, type Store } from '../storage/store.js';
+import { digestOf, newId } from '../storage/ids.js';
+import { insertRows } from '../storage/sql.js';
+import type { Store } from '../storage/store.js';
+import type { Watcher } from '../storage/watcher.js';
 import { authoritiesOf } from '../users/user.js';
 import { type Access, accessClaims, type TokenClaims, unreserved } from './claims.js';
 
@@ -28,12 +31,13 @@ function sign(
 }
 
 /** Makes every token that Keyturn issues. */
-export class Minter {
+export class TokenSigner {
   readonly #storeOpaque: (row: object) => Promise<void>;
 
   constructor(
     private readonly store: Store,
-    private readonly memory: Memory,
+    private readonly keys: KeyCache,
+    private readonly watcher: Watcher,
     private readonly issuer: string,
     private readonly extraClaims: Extensions['claims'],
   ) {
@@ -41,7 +45,7 @@ export class Minter {
   }
 
   #nowSeconds(): number {
-    this.memory.watcher.requireFresh();
+    this.watcher.requireFresh();
     return Math.floor(this.store.now() / 1000);
   }
 
@@ -71,7 +75,7 @@ export class Minter {
   }
 
   #signed(claims: TokenClaims, { pinned, tokenProfile }: Client): Promise<string> {
-    const { signers, legacy } = this.memory.keys;
+    const { signers, legacy } = this.keys.ring;
     const key = pinned && legacy?.signer ? { ...legacy, key: legacy.signer } : signers.access;
     return sign(claims, tokenProfile === 'rfc9068' ? 'at+jwt' : 'JWT', key);
   }
@@ -102,13 +106,13 @@ export class Minter {
       sid: id,
       gen: generation,
     };
-    return sign(claims, REFRESH_TYPE, this.memory.keys.signers.refresh);
+    return sign(claims, REFRESH_TYPE, this.keys.ring.signers.refresh);
   }
 
   /** OpenID Connect Core §2. It always has `at_hash`, which is how guards know that it is not an access token. */
   identity(client: Client, claims: object, accessToken: string): Promise<string> {
     const iat = this.#nowSeconds();
-    const key = this.memory.keys.signers.access;
+    const key = this.keys.ring.signers.access;
     const digest = createHash(key.alg === 'EdDSA' ? 'sha512' : 'sha256')
       .update(accessToken)
       .digest();

@@ -1,5 +1,6 @@
-import type { Memory } from '../memory.js';
+import type { KeyCache } from '../keys/cache.js';
 import type { Store } from '../storage/store.js';
+import type { Watcher } from '../storage/watcher.js';
 
 const PAGE = 5000;
 const MAX_WAITING = 2000;
@@ -26,10 +27,11 @@ export class Feed {
 
   constructor(
     private readonly store: Store,
-    private readonly memory: Memory,
+    private readonly keyCache: KeyCache,
+    private readonly watcher: Watcher,
   ) {
-    memory.watcher.on('keys', () => this.#wake());
-    memory.watcher.on('revocations', (counters) => {
+    watcher.on('keys', () => this.#wake());
+    watcher.on('revocations', (counters) => {
       this.#head = counters.revocations;
       this.#wake();
     });
@@ -53,19 +55,19 @@ export class Feed {
     request: { cursor: number | undefined; waitMs: number; keys: string | undefined },
     onAbort: (end: () => void) => void,
   ): Promise<FeedPage> {
-    const { memory } = this;
+    const { watcher, keyCache } = this;
     const { cursor = 0, waitMs, keys } = request;
     // A snapshot must hold everything acknowledged before it was asked for.
-    if (request.cursor === undefined) await memory.watcher.sync();
+    if (request.cursor === undefined) await watcher.sync();
     const wantsWait =
-      waitMs > 0 && request.cursor !== undefined && cursor >= this.#head && (!keys || keys === memory.keys.jwks.etag);
+      waitMs > 0 && request.cursor !== undefined && cursor >= this.#head && (!keys || keys === keyCache.ring.jwks.etag);
     const busy = wantsWait && (this.#closed || this.#waiting.size >= MAX_WAITING);
     if (wantsWait && !busy) await this.#wait(waitMs, onAbort);
     // Otherwise guards would take a server that has lost its database for one with nothing to report.
-    memory.watcher.requireFresh();
+    watcher.requireFresh();
     const page =
       cursor < this.#head ? await this.#shared(cursor) : { entries: [], cursor: String(cursor), more: false };
-    return { ...page, keys: memory.keys.jwks.etag, ...(busy && { busy }) };
+    return { ...page, keys: keyCache.ring.jwks.etag, ...(busy && { busy }) };
   }
 
   #wait(ms: number, onAbort: (end: () => void) => void): Promise<void> {
