@@ -257,7 +257,7 @@ test('the console can be switched off, and the pages carry the name and logo of 
   expect((await send(`${site.url}/console/`)).status).toBe(404);
   const { text, headers } = await send(`${site.url}/account`);
   expect([text, headers['content-security-policy']]).toEqual([
-    expect.stringMatching(/logo.png.*Acme &#38; Co/),
+    expect.stringMatching(/logo.png.*Acme &amp; Co/),
     expect.stringContaining('https://acme.example'),
   ]);
 });

@@ -58,14 +58,15 @@ describeOnEachDatabase('the authorization code flow', (database) => {
     expect(await openid.fetchUserInfo(config, tokens.access_token, tokens.claims().sub)).toEqual({
       sub,
       email: 'john.doe@example.org',
+      email_verified: true,
     });
     const refreshed = await openid.refreshTokenGrant(config, tokens.refresh_token);
     expect(outcome(await site.api('/springjwt/cities', refreshed))).toBe('200');
 
-    await agent.open(
+    const loggedOut = await agent.open(
       openid.buildEndSessionUrl(config, { id_token_hint: tokens.id_token, post_logout_redirect_uri: REDIRECT }),
     );
-    expect((await agent.submit({ logout: 'yes' })).leftTo.href).toBe(REDIRECT);
+    expect(loggedOut.leftTo.href).toBe(REDIRECT);
     expect(outcome(await site.refresh(refreshed, { auth }))).toBe(REFUSED);
     expect((await authorize(agent, site.url, auth)).text).toContain('name="password"');
   });

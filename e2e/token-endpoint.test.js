@@ -268,7 +268,8 @@ test('after all that, the logs are JSON with no password, secret or token', asyn
       .split('\n')
       .map((line) => JSON.parse(line));
     expect(lines.filter((line) => line.requestId).length).toBeGreaterThan(3);
-    expect(stderr).toBe('');
+    // oidc-provider's notice on Node 20.
+    expect(stderr.replace(/^oidc-provider WARNING: Unsupported runtime\..*\n/, '')).toBe('');
     expect(stdout).not.toMatch(new RegExp(`jwtpass|${DEMO_CLIENT[1]}|${PASSWORD}|eyJ`));
   }
 });

@@ -2,8 +2,10 @@ import { randomInt } from 'node:crypto';
 import bcrypt from 'bcrypt';
 import { sleep } from '../../e2e/support/processes.js';
 import { KEYTURN } from '../../e2e/support/site.js';
-import { newSession } from '../../packages/auth-server/dist/sessions/sessions.js';
-import { insertRows } from '../../packages/auth-server/dist/storage/sql.js';
+import { writeNewSessions } from '../../packages/auth-server/dist/sessions/rows.js';
+import { newSession } from '../../packages/auth-server/dist/sessions/session.js';
+import { ClaimMapper } from '../../packages/auth-server/dist/tokens/claims.js';
+import { TokenSigner } from '../../packages/auth-server/dist/tokens/signer.js';
 import { newUser } from '../../packages/auth-server/dist/users/user.js';
 import { passwords, refreshing, serveKeyturn, setUpKeyturn, startKeyturn } from '../contenders.js';
 import { withServices } from '../database.js';
@@ -15,26 +17,28 @@ const BATCH = 1000;
 const MOST_TOKENS = 50_000;
 
 /** Gives refresh tokens for sessions from all over the table, in a random order. */
-async function fill({ store, watcher, clients, signer }, count) {
+async function fill({ store, watcher, clients, keys, settings }, count) {
   const [client, tokens] = [clients.get(CLIENT[0]), []];
   const { passwordHash } = await store.db('users').first();
   await store.db.raw('pragma cache_size = -2000000');
   await store.db.transaction(async (db) => {
     for (let done = 0; done < count; done += BATCH) {
       const users = Array.from({ length: BATCH }, (_, index) =>
-        newUser({ username: `many${done + index}`, passwordHash, authorities: '["ROLE_USER"]', createdAtMs: 0 }),
+        newUser({ username: `many${done + index}`, passwordHash, authorities: ['ROLE_USER'], createdAtMs: 0 }),
       );
       const sessions = users.map((user) =>
         newSession({ client, user, scopes: ['read'], amr: ['pwd'], refreshable: true }, Date.now()),
       );
-      await insertRows(db, 'users', users);
-      await insertRows(db, 'sessions', sessions);
+      await writeNewUsers(db, users);
+      await writeNewSessions(db, sessions);
       tokens.push(...sessions.slice(0, (BATCH * MOST_TOKENS) / count));
     }
   });
   const shuffled = tokens.map((session) => [randomInt(2 ** 40), session]).sort(([a], [b]) => a - b);
   await watcher.sync();
-  return Promise.all(shuffled.map(([, session]) => signer.refresh(session, 'none')));
+  const [claims, signer] = [new ClaimMapper(settings.issuer), new TokenSigner(store, keys)];
+  const iat = Math.floor(Date.now() / 1000);
+  return Promise.all(shuffled.map(([, session]) => signer.refreshToken(claims.refreshToken(session, 'none', iat))));
 }
 
 export async function scale(scope, size) {

@@ -11,6 +11,7 @@ export const BROWSER_CLIENT = {
   grants: ['authorization_code', 'refresh_token', 'password'],
   redirectUris: [REDIRECT],
   firstParty: true,
+  pkce: 'required',
 };
 
 export function authorize(agent, issuer, [client_id], parameters) {

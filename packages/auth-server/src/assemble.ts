@@ -9,6 +9,7 @@ import { Vault } from './keys/vault.js';
 import { Passwords } from './passwords/passwords.js';
 import { HashQueue, hashConcurrency } from './passwords/queue.js';
 import { Feed } from './sessions/feed.js';
+import { SessionRenewer } from './sessions/renewal.js';
 import { Sessions } from './sessions/sessions.js';
 import { databaseLocation, type Settings } from './settings.js';
 import { ClientSecrets } from './sign-in/client-secrets.js';
@@ -16,6 +17,8 @@ import { AttemptLimits } from './sign-in/limits.js';
 import { SignIn } from './sign-in/sign-in.js';
 import { SourceChain } from './sign-in/source-chain.js';
 import { configuredSources } from './sign-in/sources/configured.js';
+import { oneTimeCodeStep } from './sign-in/steps/one-time-code.js';
+import { PasswordStep } from './sign-in/steps/password.js';
 import { Throttle } from './sign-in/throttle.js';
 import { readLegacyToken } from './spring/legacy-tokens.js';
 import { Activity } from './storage/activity.js';
@@ -23,6 +26,7 @@ import { SignInLog } from './storage/audit.js';
 import { SCHEMA } from './storage/migrations.js';
 import type { Store } from './storage/store.js';
 import { Watcher } from './storage/watcher.js';
+import { ClaimMapper } from './tokens/claims.js';
 import { TokenIssuer } from './tokens/issuer.js';
 import { TokenReader } from './tokens/reader.js';
 import { TokenSigner } from './tokens/signer.js';
@@ -50,10 +54,12 @@ async function assemble(settings: Settings, store: Store, options: AssemblyOptio
   const passwords = new Passwords(queue);
   const sourceNames = [...new Set([...settings.signIn, ...(options.sources ?? [])].map(({ name }) => name))];
   const chain = new SourceChain(store, passwords, sources);
-  const limits = new AttemptLimits(new Throttle(store, vault.derive('throttle')), settings);
+  const limits = new AttemptLimits(new Throttle(store, vault), settings);
   const log = new SignInLog(store);
   const sessions = new Sessions(store);
-  const signer = new TokenSigner(store, keys, watcher, settings.issuer, options.claims);
+  const renewer = new SessionRenewer({ store, watcher, clients, sessions }, settings.refreshGrace);
+  const claims = new ClaimMapper(settings.issuer, options.claims);
+  const signer = new TokenSigner(store, keys);
   return {
     settings,
     store,
@@ -68,11 +74,11 @@ async function assemble(settings: Settings, store: Store, options: AssemblyOptio
     limits,
     log,
     activity: new Activity(store),
-    signIn: new SignIn({ store, vault, chain, limits, queue, log }),
+    signIn: new SignIn(store, log, new PasswordStep(chain, limits, queue), [oneTimeCodeStep(store, vault, limits)]),
     clientSecrets: new ClientSecrets({ store, passwords, limits, log }),
     sessions,
-    signer,
-    issuer: new TokenIssuer(store, signer, sessions),
+    renewer,
+    issuer: new TokenIssuer({ store, watcher, claims, signer, sessions, renewer }),
     reader: new TokenReader({
       store,
       watcher,

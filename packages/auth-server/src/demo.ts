@@ -32,9 +32,9 @@ const ROLES = {
 };
 
 const USERS = [
-  { username: 'john.doe', firstName: 'John', lastName: 'Doe', roles: 1, admin: 0 },
-  { username: 'admin.admin', firstName: 'Admin', lastName: 'Admin', roles: 2, admin: 0 },
-  { username: 'super.admin', firstName: 'Super', lastName: 'Admin', roles: 3, admin: 1 },
+  { username: 'john.doe', firstName: 'John', lastName: 'Doe', roles: 1, admin: false },
+  { username: 'admin.admin', firstName: 'Admin', lastName: 'Admin', roles: 2, admin: false },
+  { username: 'super.admin', firstName: 'Super', lastName: 'Admin', roles: 3, admin: true },
 ] as const;
 
 const CLIENTS: (Partial<Client> & Pick<Client, 'id' | 'secretHash'>)[] = [
@@ -100,10 +100,10 @@ export async function loadDemo({ store, settings }: Services): Promise<void> {
       const fields = {
         ...user,
         email: `${user.username}@example.org`,
-        authorities: JSON.stringify(Object.keys(ROLES).slice(0, roles)),
+        authorities: Object.keys(ROLES).slice(0, roles),
       };
       if (!(await findUser(db, user.username)))
-        await insertUser(work, { ...fields, passwordHash: HASHES.jwtpass, demo: 1 });
+        await insertUser(work, { ...fields, passwordHash: HASHES.jwtpass, emailVerified: true, demo: true });
     }
     for (const client of CLIENTS)
       if (!(await findClient(db, client.id))) await insertClient(work, { ...client, demo: 1 });

@@ -1,8 +1,15 @@
 /** What a source knows of a user. */
 export interface Identity {
+  /**
+   * The source's own id for this person, which never changes and is never given to anyone else. Without it, the next
+   * holder of a name becomes the same user.
+   */
+  stableId?: string | undefined;
   /** The name as the source spells it. It may differ from the name given in letter case only. */
   username?: string | undefined;
   email?: string | undefined;
+  /** The source has proved that the address is the user's. */
+  emailVerified?: boolean | undefined;
   authorities?: readonly string[] | undefined;
   /** Used when neither the source nor Keyturn gives the user an authority. */
   fallbackAuthorities?: readonly string[] | undefined;

@@ -1,3 +1,5 @@
+import type { RequestListener } from 'node:http';
+import type { Listener } from '@keyturn/service/http/listen';
 import { listen } from '@keyturn/service/http/listen';
 import type { Logger } from '@keyturn/service/logger';
 import { createLogger } from '@keyturn/service/logger';
@@ -7,7 +9,6 @@ import { startBackground } from './background.js';
 import { alignConsoleClient } from './clients/built-in.js';
 import { loadDemo, refuseDemoData, withDemoDefaults } from './demo.js';
 import type { Server } from './embedding.js';
-import { createApp } from './http/app.js';
 import { createMetrics, type Metrics } from './http/metrics.js';
 import type { Services } from './http/services.js';
 import { PREFIX, type Settings } from './settings.js';
@@ -18,6 +19,28 @@ export interface ServeOptions extends AssemblyOptions {
   logger?: Logger;
   /** Replaces this process's metrics with those of all workers. */
   allMetrics?: (own: Metrics) => () => Promise<string>;
+}
+
+/**
+ * Takes the port first and loads the app second; requests wait for it. On Node 20 oidc-provider prints a notice as it
+ * loads, which would otherwise stand in front of the one line that says why a start failed.
+ */
+async function listenWith(
+  settings: Settings,
+  logger: Logger,
+  loadApp: () => Promise<RequestListener>,
+): Promise<Listener> {
+  const early: Parameters<RequestListener>[] = [];
+  let handle: RequestListener = (...exchange) => void early.push(exchange);
+  const listener = await listen((...exchange) => handle(...exchange), settings, PREFIX, logger);
+  try {
+    handle = await loadApp();
+  } catch (error) {
+    await listener.close();
+    throw error;
+  }
+  for (const exchange of early.splice(0)) handle(...exchange);
+  return listener;
 }
 
 export async function serve(given: Settings, options: ServeOptions = {}): Promise<Server & { services: Services }> {
@@ -37,12 +60,10 @@ export async function serve(given: Settings, options: ServeOptions = {}): Promis
 
     const metrics = createMetrics(services);
     const metricsText = options.allMetrics?.(metrics) ?? (() => metrics.registry.metrics());
-    const listener = await listen(
-      createApp(services, logger, metrics, metricsText).callback(),
-      settings,
-      PREFIX,
-      logger,
-    );
+    const listener = await listenWith(settings, logger, async () => {
+      const { createApp } = await import('./http/app.js');
+      return createApp(services, logger, metrics, metricsText).callback();
+    });
     const stopBackground = startBackground(services, logger);
     logger.info({ url: listener.url, issuer: settings.issuer }, 'listening');
     if (settings.demo && !isLoopback(settings.host))

@@ -8,7 +8,7 @@ import { describeOnEachDatabase, suiteScope } from '../../../e2e/support/suites.
 import { openServices } from '../dist/assemble.js';
 import { addClient, findClient, updateClient } from '../dist/clients/clients.js';
 import { listKeys, Rotator, readKeys } from '../dist/keys/rotation.js';
-import { newSession } from '../dist/sessions/sessions.js';
+import { newSession } from '../dist/sessions/session.js';
 import { databaseLocation, readSettings } from '../dist/settings.js';
 import { listAudit } from '../dist/storage/audit.js';
 import { change } from '../dist/storage/change.js';

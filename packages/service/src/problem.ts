@@ -30,6 +30,7 @@ export class Problem extends Error {
 }
 
 export const invalid = (message: string): Problem => new Problem('invalid', 'invalid_request', message);
+export const invalidGrant = (message: string): Problem => new Problem('invalid', 'invalid_grant', message);
 export const notFound = (message: string): Problem => new Problem('not-found', 'not_found', message);
 export const conflict = (message: string): Problem => new Problem('conflict', 'conflict', message);
 export const unavailable = (message: string, cause?: unknown): Problem =>

@@ -1,7 +1,15 @@
 import { details, print, table } from '@keyturn/service/cli/output';
 import { parsed } from '@keyturn/service/validate';
 import { type Command, InvalidArgumentError, Option } from 'commander';
-import { clientFields, clientView, configFrom, GRANTS, REFRESH_POLICIES, TOKEN_PROFILES } from '../clients/client.js';
+import {
+  clientFields,
+  clientView,
+  configFrom,
+  GRANT_TYPES,
+  PKCE_POLICIES,
+  REFRESH_POLICIES,
+  TOKEN_PROFILES,
+} from '../clients/client.js';
 import {
   addClient,
   type ClientWithSecret,
@@ -22,22 +30,40 @@ const LISTS = {
   audience: 'audiences',
   authority: 'authorities',
   redirectUri: 'redirectUris',
+  postLogoutUri: 'postLogoutUris',
+  origin: 'origins',
   introspect: 'introspects',
 };
-const SINGLES = ['accessTtl', 'refreshTtl', 'sessionTtl', 'tokenProfile', 'refresh', 'allowQuery', 'firstParty'];
+const SINGLES = [
+  'pkce',
+  'accessTtl',
+  'refreshTtl',
+  'sessionTtl',
+  'tokenProfile',
+  'refresh',
+  'allowQuery',
+  'firstParty',
+];
 
 function grant(value: string, earlier: string[] | undefined): string[] {
-  if (![...GRANTS, ''].includes(value)) throw new InvalidArgumentError(`Allowed choices are ${GRANTS.join(', ')}.`);
+  if (![...GRANT_TYPES, ''].includes(value))
+    throw new InvalidArgumentError(`Allowed choices are ${GRANT_TYPES.join(', ')}.`);
   return repeated(value, earlier);
 }
 
 function withFields(command: Command): Command {
   return command
-    .option('--grant <grant>', `${GRANTS.join(', ')} (repeatable)`, grant)
+    .option('--name <text>', 'what users see on the sign-in and consent pages; "" shows the id again')
+    .option('--grant <grant>', `${GRANT_TYPES.join(', ')} (repeatable)`, grant)
     .option('--scope <scope>', '(repeatable)', repeated)
     .option('--audience <api>', 'the APIs that its tokens are for (repeatable)', repeated)
     .option('--authority <name>', 'for the client’s own tokens (repeatable)', repeated)
     .option('--redirect-uri <uri>', '(repeatable)', repeated)
+    .option('--post-logout-uri <uri>', 'where a logout may lead, beside the redirect URIs (repeatable)', repeated)
+    .option('--origin <origin>', 'a page that may call the OAuth endpoints from a browser (repeatable)', repeated)
+    .addOption(
+      new Option('--pkce <policy>', 'optional at first; a public client always needs it').choices(PKCE_POLICIES),
+    )
     .option('--introspect <api>', 'may check other clients’ tokens for this audience, or * (repeatable)', repeated)
     .option('--access-ttl <duration>', 'an access token’s lifetime; 15m at first', durationText)
     .option('--refresh-ttl <duration>', 'a session’s idle lifetime; 30d at first', durationText)
@@ -56,7 +82,11 @@ function fieldsIn(options: Options): object {
     (options[option] as string[] | undefined)?.filter(Boolean),
   ]);
   return Object.fromEntries(
-    [...lists, ...SINGLES.map((name) => [name, options[name]])].filter(([, value]) => value !== undefined),
+    [
+      ['name', options.name === '' ? null : options.name],
+      ...lists,
+      ...SINGLES.map((name) => [name, options[name]]),
+    ].filter(([, value]) => value !== undefined),
   );
 }
 

@@ -5,6 +5,7 @@ import { addClientCommands } from './clients.js';
 import { addDoctorCommand } from './doctor.js';
 import { addImportCommand } from './import.js';
 import { addKeyCommands } from './keys.js';
+import { addLeakCommand } from './leak.js';
 import { addMasterKeyCommands } from './master-key.js';
 import { addRecordCommands } from './records.js';
 import { addServeCommands } from './serve.js';
@@ -16,6 +17,7 @@ const program = new Command('keyturn').description(
 addServeCommands(program);
 addKeyCommands(program);
 addMasterKeyCommands(program);
+addLeakCommand(program);
 addUserCommands(program);
 addClientCommands(program);
 addRecordCommands(program);

@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { print } from '@keyturn/service/cli/output';
 import { conflict } from '@keyturn/service/problem';
 import type { Command } from 'commander';
-import { decodeMasterKey, writeMasterKey } from '../keys/master-key.js';
+import { decodeMasterKey } from '../keys/master-key.js';
 import { type JsonOption, stdinText, withServices } from './command.js';
 
 export function addMasterKeyCommands(program: Command): void {
@@ -17,10 +17,7 @@ export function addMasterKeyCommands(program: Command): void {
           throw conflict(
             'The master key comes from the settings, so change it with "master-key add" and "master-key finish"',
           );
-        const key = randomBytes(32);
-        await vault.addMasterKey(audited, key);
-        writeMasterKey(file, key, { replace: true });
-        await vault.dropOtherMasterKeys(audited);
+        await vault.changeMasterKey(audited, randomBytes(32));
         print(options, { file }, `Changed the master key in ${file}. Earlier backups still need the old one.`);
       }),
     );

@@ -26,7 +26,7 @@ function addSessionCommands(program: Command): void {
       print(
         options,
         sessions,
-        table(sessions, ['id', 'username', 'clientId', 'createdAt', 'refreshedAt', 'expiresAt']),
+        table(sessions, ['id', 'username', 'clientId', 'browser', 'createdAt', 'refreshedAt', 'expiresAt']),
       );
     }),
   );

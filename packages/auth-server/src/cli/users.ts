@@ -3,14 +3,17 @@ import { type Command, Option } from 'commander';
 import { ADMIN_CLIENT, ensureAdminClients } from '../clients/built-in.js';
 import type { Services } from '../http/services.js';
 import { type AuditedStore, change } from '../storage/change.js';
+import { untieUsers } from '../users/identities.js';
 import { listUsers, requireUser } from '../users/queries.js';
 import { resetSecondFactor } from '../users/second-factor.js';
-import { DATABASE_SOURCE, type User, userView } from '../users/user.js';
+import { DATABASE_SOURCE, type User } from '../users/user.js';
+import { userView } from '../users/view.js';
 import { allPages, type JsonOption, repeated, stdinText, withServices } from './command.js';
 
 interface AddOptions extends JsonOption {
   passwordStdin?: boolean;
   email?: string;
+  emailVerified?: boolean;
   firstName?: string;
   lastName?: string;
   authority?: string[];
@@ -18,6 +21,24 @@ interface AddOptions extends JsonOption {
 }
 
 const passwordOption = (): Option => new Option('--password-stdin', 'read the password from standard input');
+
+function withDetails(command: Command): Command {
+  return command
+    .option('--email <address>')
+    .option('--email-verified', 'vouch that the address is the user’s; a new address is unverified without it')
+    .option('--no-email-verified')
+    .option('--first-name <name>')
+    .option('--last-name <name>');
+}
+
+function detailsIn({
+  email,
+  emailVerified,
+  firstName,
+  lastName,
+}: AddOptions): Pick<AddOptions, 'email' | 'emailVerified' | 'firstName' | 'lastName'> {
+  return { email, emailVerified, firstName, lastName };
+}
 
 /** A command on one user, which prints them for scripts and a sentence for people. */
 function onUser(
@@ -70,25 +91,42 @@ function addAdminCommands(program: Command): void {
 
 export function addUserCommands(program: Command): void {
   const group = program.command('users').description('users and their authorities');
-  group
-    .command('add <name>')
-    .description('add a user')
+  withDetails(group.command('add <name>').description('add a user'))
     .addOption(passwordOption())
     .option('--source <name>', 'the sign-in source that has the password, such as ldap')
-    .option('--email <address>')
-    .option('--first-name <name>')
-    .option('--last-name <name>')
     .option('--authority <name>', 'grant this (repeatable)', repeated)
     .action(async (username: string, options: AddOptions, command: Command) => {
-      const { passwordStdin, source = DATABASE_SOURCE, email, firstName, lastName, authority: authorities } = options;
+      const { passwordStdin, source = DATABASE_SOURCE, authority: authorities } = options;
       if (!passwordStdin && source === DATABASE_SOURCE)
         command.error('error: give --password-stdin, or --source for a directory user');
       const password = passwordStdin ? await stdinText() : undefined;
       await withServices(async ({ users }, audited) => {
-        const user = await users.add(audited, { username, password, source, email, firstName, lastName, authorities });
+        const user = await users.add(audited, { username, password, source, authorities, ...detailsIn(options) });
         print(options, userView(user), `Added ${user.username}.`);
       });
     });
+  withDetails(group.command('update <name>').description('change a user’s details')).action(
+    async (name: string, options: AddOptions, command: Command) => {
+      const patch = detailsIn(options);
+      if (Object.values(patch).every((value) => value === undefined))
+        command.error('error: give at least one option to change');
+      await withServices(async ({ users }, audited) => {
+        const user = await users.update(audited, name, patch);
+        print(options, userView(user), `Updated ${user.username}.`);
+      });
+    },
+  );
+  group
+    .command('untie <source>')
+    .description(
+      'before a directory is rebuilt with new ids: know its users by name until their next sign-in or refresh',
+    )
+    .action((source: string, options: JsonOption) =>
+      withServices(async (_services, audited) => {
+        const untied = await untieUsers(audited, source);
+        print(options, { untied }, `Untied ${untied} users of ${source}.`);
+      }),
+    );
   group
     .command('list')
     .description('list users')

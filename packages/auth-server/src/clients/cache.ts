@@ -25,8 +25,8 @@ export class ClientCache {
     return this.#byId.get(id);
   }
 
-  /** As `get`, but also finds a client that was added a moment ago. */
-  find(id: string): Promise<Client | undefined> {
-    return this.watcher.findOrSync(() => this.get(id));
+  /** The first of these that is a client, even one that was added a moment ago. */
+  find(...ids: string[]): Promise<Client | undefined> {
+    return this.watcher.findOrSync(() => ids.map((id) => this.get(id)).find(Boolean));
   }
 }

@@ -2,10 +2,15 @@ import { duration, formatDuration } from '@keyturn/service/duration';
 import { invalid } from '@keyturn/service/problem';
 import { z } from 'zod';
 import { authorityList, listOf, plainText } from '../users/fields.js';
+import { redirectUri, webOrigin } from './uris.js';
 
-export const GRANTS = ['password', 'refresh_token', 'client_credentials', 'authorization_code'] as const;
+export const GRANT_TYPES = ['password', 'refresh_token', 'client_credentials', 'authorization_code'] as const;
 export const TOKEN_PROFILES = ['spring', 'rfc9068', 'opaque'] as const;
 export const REFRESH_POLICIES = ['rotate', 'reuse'] as const;
+
+export const PKCE_POLICIES = ['required', 'optional'] as const;
+
+export type GrantType = (typeof GRANT_TYPES)[number];
 
 export const ADMIN_AUDIENCE = 'keyturn-admin';
 export const ADMIN_SCOPES = { read: 'keyturn:read', write: 'keyturn:write', readUsers: 'keyturn:users.read' } as const;
@@ -20,20 +25,22 @@ const scope = z
     /^[\x21\x23-\x5b\x5d-\x7e]{1,128}$/,
     'must be one word of up to 128 ASCII characters, with no quote or backslash',
   );
-const redirectUri = plainText(2048).refine(
-  (text) => URL.canParse(text) && !text.includes('#') && /^(https?|[a-z][\w+-]*\.[\w.+-]+):/i.test(text),
-  'must be an http(s) URL, or have a scheme such as com.example.app, with no #fragment',
-);
-
 export const clientId = plainText(255).regex(/^[\x20-\x7e]+$/, 'must be ASCII');
 
 export const clientFields = z
   .strictObject({
-    grants: listOf(z.enum(GRANTS)),
+    /** Shown to users on the sign-in and consent pages, in place of the id. */
+    name: plainText(100).nullable(),
+    grants: listOf(z.enum(GRANT_TYPES)),
     scopes: listOf(scope),
     audiences: listOf(plainText(255)),
     authorities: authorityList,
     redirectUris: listOf(redirectUri),
+    /** Where a logout may lead, beside the redirect URIs. */
+    postLogoutUris: listOf(redirectUri),
+    /** Pages that may call the OAuth endpoints from a browser. */
+    origins: listOf(webOrigin),
+    pkce: z.enum(PKCE_POLICIES),
     accessTtl: lifetime,
     refreshTtl: lifetime,
     sessionTtl: lifetime,
@@ -69,11 +76,16 @@ export interface Client extends ClientConfig {
 }
 
 export const DEFAULT_CONFIG: ClientConfig = {
+  name: null,
   grants: [],
   scopes: [],
   audiences: [],
   authorities: [],
   redirectUris: [],
+  postLogoutUris: [],
+  origins: [],
+  // What a client that was stored without this field keeps. A new one gets `defaultPkce`.
+  pkce: 'required',
   accessTtlMs: 15 * 60_000,
   refreshTtlMs: 30 * 86_400_000,
   sessionTtlMs: 365 * 86_400_000,
@@ -85,6 +97,8 @@ export const DEFAULT_CONFIG: ClientConfig = {
   enabled: true,
   pinned: false,
 };
+
+export const defaultPkce = (isPublic: boolean): ClientConfig['pkce'] => (isPublic ? 'required' : 'optional');
 
 export function configFrom({
   accessTtl,
@@ -101,6 +115,8 @@ export function requireCoherent(client: ClientConfig & Pick<Client, 'secretHash'
   if (secretHash === null && grants.includes('client_credentials'))
     throw invalid('A public client cannot have the client_credentials grant');
   if (secretHash === null && client.introspects.length > 0) throw invalid('A public client cannot introspect tokens');
+  if (secretHash === null && client.pkce === 'optional')
+    throw invalid('A public client needs PKCE: it has no secret to protect its codes');
   if (grants.includes('authorization_code') && redirectUris.length === 0)
     throw invalid('The authorization_code grant needs a redirect URI');
   if (client.pinned && client.tokenProfile === 'opaque')

@@ -15,6 +15,7 @@ import {
   clientView,
   configFrom,
   DEFAULT_CONFIG,
+  defaultPkce,
   requireCoherent,
 } from './client.js';
 
@@ -157,7 +158,9 @@ export async function addClient(
   const made = isPublic || given !== undefined ? undefined : newSecret();
   const secret = given ?? made;
   const secretHash = secret === undefined ? null : await passwords.hash(secret);
-  const client = await change(audited, (work) => insertClient(work, { id, secretHash, ...configFrom(fields) }));
+  const client = await change(audited, (work) =>
+    insertClient(work, { id, secretHash, pkce: defaultPkce(secretHash === null), ...configFrom(fields) }),
+  );
   return { ...clientView(client), secret: made };
 }
 

@@ -2,12 +2,27 @@ import { user as userOnly } from '@keyturn/guard';
 import { principal } from '@keyturn/guard/koa';
 import { HttpError } from '@keyturn/service/http/errors';
 import { pathParameter, type Route, route } from '@keyturn/service/http/routes';
+import type Koa from 'koa';
 import { z } from 'zod';
 import { revokeSession } from '../sessions/ending.js';
 import { listSessions } from '../sessions/list.js';
-import { REFUSALS } from '../sign-in/sign-in.js';
+import { requireAccepted } from '../sign-in/sign-in.js';
+import type { User } from '../users/user.js';
 import { paging } from './admin/access.js';
 import { auditedStoreOf, callingUser, type RouteServices } from './context.js';
+
+/** An app that was let in by a consent page has its scopes, and no say over the account itself. */
+async function accountOwner(services: RouteServices, ctx: Koa.Context): Promise<User> {
+  const user = await callingUser(services, ctx);
+  const { clientId = '', sessionId = '' } = principal(ctx);
+  const client = await services.clients.find(clientId);
+  const stored = await services.sessions.load(sessionId);
+  // An access token can outlast its session's row. Then only the client tells how the session may have begun.
+  const couldBeFromBrowser = stored ? stored.session.browserId !== null : client?.grants.includes('authorization_code');
+  if (!client || (couldBeFromBrowser && !client.firstParty))
+    throw new HttpError(403, 'access_denied', 'The account API is for first-party apps only');
+  return user;
+}
 
 /** What a signed-in user can do to their own account. */
 export function accountRoutes(services: RouteServices): Route[] {
@@ -20,18 +35,11 @@ export function accountRoutes(services: RouteServices): Route[] {
       body: z.object({ currentPassword: z.string(), newPassword: z.string(), otp: z.string().optional() }),
       status: 204,
       async handle(ctx, { body }) {
-        const { username } = await callingUser(services, ctx);
-        const result = await services.signIn.withPassword(username, body.currentPassword, body.otp, {
-          address: services.addressOf(ctx.req),
-          via: 'password-change',
-        });
-        if (result.outcome === 'rejected')
-          throw new HttpError(
-            400,
-            result.reason === 'code-needed' ? 'mfa_required' : 'invalid_grant',
-            REFUSALS[result.reason],
-          );
-        await services.users.setPassword(auditedStoreOf(services, ctx), result.user, body.newPassword);
+        const { username } = await accountOwner(services, ctx);
+        const answers = { username, password: body.currentPassword, otp: body.otp };
+        const origin = { address: services.addressOf(ctx.req), via: 'password-change' };
+        const { user } = requireAccepted(await services.signIn.begin(answers, origin));
+        await services.users.setPassword(auditedStoreOf(services, ctx), user, body.newPassword);
       },
     }),
     route({
@@ -43,7 +51,7 @@ export function accountRoutes(services: RouteServices): Route[] {
       async handle(ctx, { query }) {
         const { items, next } = await listSessions(services.store, {
           ...query,
-          userId: (await callingUser(services, ctx)).id,
+          userId: (await accountOwner(services, ctx)).id,
         });
         return {
           items: items.map((session) => ({ ...session, current: session.id === principal(ctx).sessionId })),
@@ -58,7 +66,7 @@ export function accountRoutes(services: RouteServices): Route[] {
       rule: userOnly,
       status: 204,
       handle: async (ctx) =>
-        services.users.endSessions(auditedStoreOf(services, ctx), (await callingUser(services, ctx)).username),
+        services.users.endSessions(auditedStoreOf(services, ctx), (await accountOwner(services, ctx)).username),
     },
     {
       method: 'DELETE',
@@ -69,7 +77,7 @@ export function accountRoutes(services: RouteServices): Route[] {
       handle: async (ctx) =>
         revokeSession(auditedStoreOf(services, ctx), {
           id: pathParameter(ctx, 'id'),
-          userId: (await callingUser(services, ctx)).id,
+          userId: (await accountOwner(services, ctx)).id,
         }),
     },
   ];

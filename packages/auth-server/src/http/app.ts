@@ -6,22 +6,40 @@ import type { HttpError } from '@keyturn/service/http/errors';
 import { routerFor } from '@keyturn/service/http/routes';
 import { statusRoutes } from '@keyturn/service/http/status-routes';
 import type { Logger } from '@keyturn/service/logger';
-import type Koa from 'koa';
-import { basePath, PATHS } from '../oauth/discovery.js';
-import { createProvider } from '../oauth/provider.js';
+import Koa from 'koa';
+import { basePath } from '../oauth/discovery.js';
+import { ProviderHost } from '../oauth/provider/host.js';
 import { accountRoutes } from './account-routes.js';
 import { adminRoutes } from './admin/routes.js';
 import { consoleRoutes } from './console-routes.js';
-import { ownTokens, type RouteServices } from './context.js';
+import { ownTokens, REALM, type RouteServices } from './context.js';
 import { loginRoutes } from './login-routes.js';
 import type { Metrics } from './metrics.js';
-import { oauthRoutes } from './oauth-routes.js';
+import { feedRoute } from './oauth/feed.js';
+import { springRoutes } from './oauth/spring.js';
+import { tokenRoute } from './oauth/token.js';
+import { tokenStatusRoutes } from './oauth/token-status.js';
+import { userinfoRoutes, userinfoTokenFromForm } from './oauth/userinfo.js';
+import { wellKnownRoutes } from './oauth/well-known.js';
+import { isClientOrigin } from './origins.js';
 import { accountPageRoutes } from './pages/account.js';
 import { authorizeRoutes } from './pages/authorize.js';
+import { logoutRoutes } from './pages/logout.js';
 import { Pages } from './pages/pages.js';
 import { signInRoutes } from './pages/sign-in.js';
+import { stylesheetRoute } from './pages/stylesheet.js';
 import type { Services } from './services.js';
-import { wellKnownRoutes } from './well-known-routes.js';
+
+/** RFC 6749 §5.2 allows printable ASCII in an `error_description`, less the double quote and the backslash. */
+const oauthErrorText = (message: string): string =>
+  message.replace(/[‘’“”"]/g, "'").replace(/[^\x20-\x5b\x5d-\x7e]/gu, '?');
+
+function answerError(pages: Pages, ctx: Koa.Context, { status, code, message }: HttpError): void {
+  if (code === 'invalid_client' && status === 401) ctx.set('WWW-Authenticate', `Basic realm="${REALM}"`);
+  if (ctx.state.isPage) pages.error(ctx, message);
+  else
+    ctx.body = { error: code, error_description: ctx.path.startsWith('/oauth/') ? oauthErrorText(message) : message };
+}
 
 export function createApp(
   assembled: Services,
@@ -29,21 +47,25 @@ export function createApp(
   metrics: Metrics,
   metricsText: () => Promise<string>,
 ): Koa {
-  const { settings, watcher } = assembled;
+  const { settings, watcher, clients } = assembled;
   const services: RouteServices = { ...assembled, metrics, addressOf: addressReader(settings.trustedProxies) };
   const pages = new Pages(settings);
-  // The provider is a Koa app. What is added to it runs first, and only routes that call `next` reach its own.
-  const provider = createProvider(services, settings.issuer, pages);
+  const provider = new ProviderHost(services);
   const routes = [
-    ...oauthRoutes(services, provider),
+    tokenRoute(services, provider),
+    ...tokenStatusRoutes(services),
+    ...springRoutes(services),
+    ...userinfoRoutes(services),
+    feedRoute(services),
     ...wellKnownRoutes(services),
     ...loginRoutes(services),
     ...accountRoutes(services),
     ...adminRoutes(services),
     ...authorizeRoutes(services, provider),
     ...signInRoutes(services, provider, pages),
+    ...logoutRoutes(services, provider, pages),
     ...accountPageRoutes(services, pages),
-    pages.stylesheetRoute,
+    stylesheetRoute,
     ...(settings.console ? consoleRoutes(settings) : []),
     ...statusRoutes({ checkReady: () => watcher.sync(), metricsToken: settings.metricsToken, metricsText }),
   ];
@@ -52,26 +74,28 @@ export function createApp(
     schemes: { bearer: { type: 'http', scheme: 'bearer' } },
   };
   const router = routerFor([...routes, ...documentationRoutes(routes, description, settings.issuer)]);
-
-  const answer = (ctx: Koa.Context, { code, message }: HttpError): void => {
-    if (ctx.state.isPage) pages.error(ctx, message);
-    else ctx.body = { error: code, error_description: message };
-  };
   const base = basePath(settings.issuer);
-  const toAny = router.routes() as Koa.Middleware;
-  // A router tries every one of its patterns, so the busiest route has one to itself.
-  const toToken = routerFor(routes.filter(({ path }) => path === PATHS.token)).routes() as Koa.Middleware;
-  const allowedMethods = router.allowedMethods() as Koa.Middleware;
-  provider.use(edge({ settings, logger, answer, observe: metrics.observe }));
-  provider.use((ctx, next) => {
+
+  const app = new Koa();
+  app.use(
+    edge({
+      settings,
+      logger,
+      allowsOrigin: (ctx) => isClientOrigin(clients, ctx),
+      answer: (ctx, error) => answerError(pages, ctx, error),
+      observe: metrics.observe,
+    }),
+  );
+  app.use((ctx, next) => {
     // A proxy may pass the issuer's path on, or take it off.
     if (base && ctx.path.startsWith(`${base}/`) && router.match(ctx.path, ctx.method).path.length === 0)
       ctx.url = ctx.url.slice(base.length);
-    return (ctx.url === PATHS.token ? toToken : toAny)(ctx, () =>
-      ctx.routeMatched ? next() : allowedMethods(ctx, async () => {}),
-    );
+    return next();
   });
-  (provider as Koa).on('error', (err) => logger.debug({ err }, 'connection failed'));
-  protect(provider, ownTokens(services));
-  return provider;
+  app.use(userinfoTokenFromForm);
+  app.use(router.routes());
+  app.use(router.allowedMethods());
+  app.on('error', (err) => logger.debug({ err }, 'connection failed'));
+  protect(app, ownTokens(assembled));
+  return app;
 }

@@ -8,17 +8,18 @@ import type Koa from 'koa';
 import { z } from 'zod';
 import type { Client } from '../clients/client.js';
 import type { LOGIN_PATHS } from '../settings.js';
-import type { RefusalReason } from '../sign-in/sign-in.js';
+import type { RefusalReason } from '../sign-in/steps/step.js';
+import { authorizationByPassword } from '../tokens/authorization.js';
 import { email, username } from '../users/fields.js';
 import { authoritiesOf, type User } from '../users/user.js';
 import { callingUser, invalidToken, REALM, type RouteServices } from './context.js';
 
-const DESCRIPTIONS: Record<RefusalReason, string> = {
+const DESCRIPTIONS: Record<RefusalReason | 'incomplete', string> = {
   'bad-credentials': 'INVALID_CREDENTIALS',
   'bad-code': 'INVALID_CREDENTIALS',
   disabled: 'USER_DISABLED',
   locked: 'USER_LOCKED',
-  'code-needed': 'MFA_REQUIRED',
+  incomplete: 'MFA_REQUIRED',
 };
 
 const credentials = z.object({ username: z.string(), password: z.string(), otp: z.string().optional() });
@@ -31,8 +32,8 @@ const profileOf = (user: User): object => ({
   authorities: authoritiesOf(user),
 });
 
-function refusedLogin(reason: RefusalReason, scheme = 'Bearer'): HttpError {
-  const code = reason === 'code-needed' ? 'mfa_required' : 'unauthorized';
+function refusedLogin(reason: keyof typeof DESCRIPTIONS, scheme = 'Bearer'): HttpError {
+  const code = reason === 'incomplete' ? 'mfa_required' : 'unauthorized';
   return new HttpError(401, code, DESCRIPTIONS[reason], { 'WWW-Authenticate': `${scheme} realm="${REALM}"` });
 }
 
@@ -56,15 +57,14 @@ export function loginRoutes(services: RouteServices): Route[] {
     const client = await boundClient(clientId);
     try {
       if (!given) throw refusedLogin('bad-credentials', scheme);
-      const result = await signIn.withPassword(given.username, given.password, given.otp, {
+      const result = await signIn.begin(given, {
         address: services.addressOf(ctx.req),
         via: `client:${client.id}`,
       });
-      if (result.outcome === 'rejected') throw refusedLogin(result.reason, scheme);
-      const { access_token } = await issuer.forUser(
-        { client, scopes: client.scopes, user: result.user, amr: result.amr },
-        false,
-      );
+      if (result.outcome !== 'accepted')
+        throw refusedLogin(result.outcome === 'rejected' ? result.reason : result.outcome, scheme);
+      const terms = { scopes: client.scopes, refreshable: false, nowMs: store.now() };
+      const { access_token } = await issuer.issue(authorizationByPassword(client, result, terms));
       metrics.grant(client.id, 'login', 'granted');
       return access_token;
     } catch (error) {

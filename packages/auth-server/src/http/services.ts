@@ -4,6 +4,7 @@ import type { Rotator } from '../keys/rotation.js';
 import type { Vault } from '../keys/vault.js';
 import type { Passwords } from '../passwords/passwords.js';
 import type { Feed } from '../sessions/feed.js';
+import type { SessionRenewer } from '../sessions/renewal.js';
 import type { Sessions } from '../sessions/sessions.js';
 import type { Settings } from '../settings.js';
 import type { ClientSecrets } from '../sign-in/client-secrets.js';
@@ -16,7 +17,6 @@ import type { Store } from '../storage/store.js';
 import type { Watcher } from '../storage/watcher.js';
 import type { TokenIssuer } from '../tokens/issuer.js';
 import type { TokenReader } from '../tokens/reader.js';
-import type { TokenSigner } from '../tokens/signer.js';
 import type { Users } from '../users/users.js';
 
 /** Everything that routes work with. The commands call the same objects. */
@@ -37,7 +37,7 @@ export interface Services {
   signIn: SignIn;
   clientSecrets: ClientSecrets;
   sessions: Sessions;
-  signer: TokenSigner;
+  renewer: SessionRenewer;
   issuer: TokenIssuer;
   reader: TokenReader;
   feed: Feed;

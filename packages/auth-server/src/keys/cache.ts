@@ -11,6 +11,7 @@ export class KeyCache {
 
   constructor(store: Store, vault: Vault, watcher: Watcher) {
     watcher.on('keys', async (counters) => {
+      await vault.loadPepper(store.db);
       this.ring = await loadKeyRing(store.db, vault, counters);
     });
   }

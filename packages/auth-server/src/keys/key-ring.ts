@@ -19,6 +19,8 @@ export interface LoadedKey {
 export interface KeyRing {
   signers: Record<KeyUse, LoadedKey>;
   verifiers: ReadonlyMap<string, LoadedKey>;
+  /** Those of the active key and the next one. */
+  signingAlgorithms: readonly string[];
   legacy: LegacyKey | undefined;
   jwks: { body: string; etag: string; maxAgeSeconds: number };
   activeSinceMs: number;
@@ -66,6 +68,9 @@ export async function loadKeyRing(db: Database, vault: Vault, counters: Counters
   return {
     signers: { access: await signer('access'), refresh: await signer('refresh') },
     verifiers,
+    signingAlgorithms: [
+      ...new Set(ringOf(rows, 'access').flatMap(({ state, alg }) => (state === 'retired' ? [] : [alg]))),
+    ],
     legacy,
     // Half the propagation time, so that a verifier behind a cache that ignores Age is still in time.
     jwks: {

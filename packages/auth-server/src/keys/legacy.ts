@@ -3,6 +3,7 @@ import type { Database } from '@keyturn/service/database/open';
 import { conflict, invalid, notFound } from '@keyturn/service/problem';
 import type { JWK } from 'jose';
 import { applyClientPatch, readClients } from '../clients/clients.js';
+import type { Change } from '../storage/change.js';
 import { type AuditedStore, change } from '../storage/change.js';
 import { newId } from '../storage/ids.js';
 import type { Vault } from './vault.js';
@@ -98,16 +99,19 @@ export function importLegacyKey(
   });
 }
 
-/** Unpins every client and voids what Keyturn signed with the key. Their sessions go on. */
-export function removeLegacyKey(audited: AuditedStore): Promise<void> {
-  return change(audited, async (work) => {
-    const row = await work.db('legacyKeys').first();
-    if (!row) throw notFound('No legacy key is imported');
-    for (const { id, pinned } of await readClients(work.db))
-      if (pinned) await applyClientPatch(work, id, { pinned: false });
-    await work.db('legacyKeys').delete();
-    await work.revoke(row.kid, await work.horizon('access'));
-    await work.touch('keys');
-    await work.audit('key.legacy-removed', row.kid);
-  });
+/** Unpins every client and voids what Keyturn signed with the key. Their sessions go on. False if there is no key. */
+export async function deleteLegacyKey(work: Change): Promise<boolean> {
+  const row = await work.db('legacyKeys').first();
+  if (!row) return false;
+  for (const { id, pinned } of await readClients(work.db))
+    if (pinned) await applyClientPatch(work, id, { pinned: false });
+  await work.db('legacyKeys').delete();
+  await work.revoke(row.kid, await work.horizon('access'));
+  await work.touch('keys');
+  await work.audit('key.legacy-removed', row.kid);
+  return true;
+}
+
+export async function removeLegacyKey(audited: AuditedStore): Promise<void> {
+  if (!(await change(audited, deleteLegacyKey))) throw notFound('No legacy key is imported');
 }

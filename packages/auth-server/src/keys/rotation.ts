@@ -76,6 +76,11 @@ export async function listKeys({ db }: Store): Promise<KeyView[]> {
   });
 }
 
+async function voidKey({ revoke, horizon, audit }: Change, { kid, use }: KeyRecord): Promise<void> {
+  if (use === 'access') await revoke(kid, await horizon('access'));
+  await audit('key.revoked', kid);
+}
+
 /** Stores what the schedule decides. */
 export class Rotator {
   constructor(
@@ -134,11 +139,23 @@ export class Rotator {
     await this.#apply(
       audited,
       (ring, moment) => without(ring, kid, moment),
-      async (_keys, { revoke, horizon, audit }, before) => {
+      async (_keys, work, before) => {
         const key = before.find((found) => found.kid === kid);
         if (!key) throw notFound(`No key has the id ${kid}`);
-        if (key.use === 'access') await revoke(kid, await horizon('access'));
-        await audit('key.revoked', kid);
+        await voidKey(work, key);
+      },
+    );
+  }
+
+  /** Replaces both rings with new keys and voids the old ones, in one change with `alongside`. */
+  async revokeAll(audited: AuditedStore, alongside: (work: Change) => Promise<void>): Promise<void> {
+    await this.advance(audited);
+    await this.#apply(
+      audited,
+      (_ring, moment) => advanced([], moment),
+      async (_keys, work, before) => {
+        for (const key of before) await voidKey(work, key);
+        await alongside(work);
       },
     );
   }

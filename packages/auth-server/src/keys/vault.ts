@@ -2,6 +2,7 @@ import { createHmac, randomBytes } from 'node:crypto';
 import type { Database } from '@keyturn/service/database/open';
 import { conflict, invalid } from '@keyturn/service/problem';
 import { CompactEncrypt, compactDecrypt, decodeProtectedHeader } from 'jose';
+import type { Change } from '../storage/change.js';
 import { type AuditedStore, change } from '../storage/change.js';
 import { newId } from '../storage/ids.js';
 import { TABLES } from '../storage/migrations.js';
@@ -36,6 +37,9 @@ async function put(db: Database, name: string, value: string): Promise<void> {
   await db('secrets').insert({ name, value }).onConflict('name').merge();
 }
 
+const pepperRow = (db: Database): Promise<{ value: string } | undefined> =>
+  db('secrets').where({ name: 'pepper' }).first();
+
 async function wrap(db: Database, dataKey: DataKey, master: Buffer): Promise<void> {
   await put(db, wrapName(master), await encrypt(dataKey.bytes, master, dataKey.id));
 }
@@ -63,8 +67,6 @@ export class Vault {
   private constructor(readonly source: MasterKeySource) {}
 
   static async open(store: Store, source: MasterKeySource): Promise<Vault> {
-    const pepperRow = (db: Database): Promise<{ value: string } | undefined> =>
-      db('secrets').where({ name: 'pepper' }).first();
     if (!(await pepperRow(store.db))) {
       await change({ ...store, actor: 'server' }, async ({ db }) => {
         if (await pepperRow(db)) return;
@@ -75,11 +77,22 @@ export class Vault {
       });
     }
     const vault = new Vault(source);
-    vault.#pepper = await vault.unseal(store.db, (await pepperRow(store.db))?.value ?? '');
+    await vault.loadPepper(store.db);
     return vault;
   }
 
-  /** A key for one purpose, the same on every server and across changes of the master key. */
+  async loadPepper(db: Database): Promise<void> {
+    this.#pepper = await this.unseal(db, (await pepperRow(db))?.value ?? '');
+  }
+
+  /** Changes every derived key. Servers follow when they next load the key ring. */
+  async replacePepper({ db, touch }: Change): Promise<void> {
+    const { id, bytes } = await unwrapDataKey(db, this.source);
+    await put(db, 'pepper', await encrypt(randomBytes(32), bytes, id));
+    await touch('keys');
+  }
+
+  /** A key for one purpose, the same on every server and across changes of the master key. Ask at each use. */
   derive(purpose: string): Buffer {
     return createHmac('sha256', this.#pepper).update(purpose).digest();
   }
@@ -102,6 +115,17 @@ export class Vault {
       await wrap(db, await unwrapDataKey(db, this.source), master);
       await audit('master-key.added', wrapName(master).slice(WRAP.length));
     });
+  }
+
+  /** Both steps at once. Returns the vault to go on with, since a key from the settings is not read again. */
+  async changeMasterKey(audited: AuditedStore, master: Buffer): Promise<Vault> {
+    const { ownFile } = this.source;
+    if (master.equals(this.source.read())) throw invalid('The new master key is the one in use');
+    await this.addMasterKey(audited, master);
+    if (ownFile) writeMasterKey(ownFile, master, { replace: true });
+    const vault = await Vault.open(audited, { ownFile, read: () => master });
+    await vault.dropOtherMasterKeys(audited);
+    return vault;
   }
 
   /** Seals everything anew, so that only the master key in use opens it. */

@@ -1,5 +1,6 @@
-import { GRANTS } from '../clients/client.js';
-import { ACCESS_ALGORITHMS } from '../keys/schedule.js';
+import { GRANT_TYPES } from '../clients/client.js';
+import type { KeyRing } from '../keys/key-ring.js';
+import { ACR_VALUES, IDENTITY_CLAIM_NAMES } from '../tokens/claims.js';
 import { IDENTITY_SCOPES } from '../tokens/scopes.js';
 
 export const PATHS = {
@@ -14,15 +15,17 @@ export const PATHS = {
   jwks: '/.well-known/jwks.json',
 } as const;
 
+export const CLIENT_AUTH_METHODS = ['client_secret_basic', 'client_secret_post', 'none'] as const;
+export const RESPONSE_TYPES = ['code'] as const;
+
 /** The issuer's path, such as `/uaa`, or nothing. */
 export function basePath(issuer: string): string {
   return new URL(issuer).pathname.replace(/\/$/, '');
 }
 
 /** RFC 8414 and OpenID Connect Discovery. Every URL comes from the issuer setting, none from the request. */
-export function discoveryDocument(issuer: string): object {
+export function discoveryDocument(issuer: string, { signingAlgorithms }: KeyRing): object {
   const url = (name: keyof typeof PATHS): string => issuer.replace(/\/$/, '') + PATHS[name];
-  const withSecret = ['client_secret_basic', 'client_secret_post'];
   return {
     issuer,
     token_endpoint: url('token'),
@@ -33,16 +36,18 @@ export function discoveryDocument(issuer: string): object {
     revocation_endpoint: url('revoke'),
     introspection_endpoint: url('introspect'),
     revocation_feed_endpoint: url('revocations'),
-    grant_types_supported: GRANTS,
-    response_types_supported: ['code'],
+    grant_types_supported: GRANT_TYPES,
+    response_types_supported: RESPONSE_TYPES,
     response_modes_supported: ['query', 'fragment', 'form_post'],
     code_challenge_methods_supported: ['S256'],
-    scopes_supported: IDENTITY_SCOPES,
+    scopes_supported: [...IDENTITY_SCOPES, 'offline_access'],
+    claims_supported: IDENTITY_CLAIM_NAMES,
+    acr_values_supported: ACR_VALUES,
     subject_types_supported: ['public'],
-    id_token_signing_alg_values_supported: ACCESS_ALGORITHMS,
-    token_endpoint_auth_methods_supported: [...withSecret, 'none'],
-    revocation_endpoint_auth_methods_supported: [...withSecret, 'none'],
-    introspection_endpoint_auth_methods_supported: withSecret,
+    id_token_signing_alg_values_supported: signingAlgorithms,
+    token_endpoint_auth_methods_supported: CLIENT_AUTH_METHODS,
+    revocation_endpoint_auth_methods_supported: CLIENT_AUTH_METHODS,
+    introspection_endpoint_auth_methods_supported: CLIENT_AUTH_METHODS.filter((method) => method !== 'none'),
     authorization_response_iss_parameter_supported: true,
     request_uri_parameter_supported: false,
   };

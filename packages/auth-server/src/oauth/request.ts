@@ -1,7 +1,16 @@
 import type { Parameters } from '@keyturn/service/form';
-import { invalid, Problem } from '@keyturn/service/problem';
+import { invalid } from '@keyturn/service/problem';
 import type { Client } from '../clients/client.js';
-import { REFUSALS, type RefusalReason } from '../sign-in/sign-in.js';
+
+/** A call by a client, before it is authenticated. Its id and secret are among the parameters, however it sent them. */
+export interface ClientCall {
+  parameters: Parameters;
+  /** The ways to read the secret: Basic credentials may or may not be form-encoded. Empty if it sent none. */
+  secretSpellings: readonly string[];
+  address: string;
+  /** Runs once the client is known to be who it says, and may refuse the call. */
+  admit(client: Client): void;
+}
 
 /** A request whose client has been authenticated. */
 export interface ClientRequest {
@@ -9,12 +18,6 @@ export interface ClientRequest {
   parameters: Parameters;
   address: string;
 }
-
-export const invalidGrant = (message: string): Problem => new Problem('invalid', 'invalid_grant', message);
-
-/** For a user who signed in earlier, and whose source now refuses them. */
-export const noLongerAdmitted = (reason: RefusalReason): Problem =>
-  invalidGrant(reason === 'bad-credentials' ? 'The user no longer exists' : REFUSALS[reason]);
 
 export function required(parameters: Parameters, name: string): string {
   const value = parameters[name];

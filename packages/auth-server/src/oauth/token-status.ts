@@ -1,6 +1,7 @@
 import { Problem } from '@keyturn/service/problem';
 import type { Client } from '../clients/client.js';
 import { endSessions, forbidSession } from '../sessions/ending.js';
+import { auditedAsClient } from '../storage/change.js';
 import type { Store } from '../storage/store.js';
 import type { TokenReader, VerifiedToken } from '../tokens/reader.js';
 import { revokeAccessToken } from '../tokens/revoke.js';
@@ -49,9 +50,9 @@ export async function revoke(
   const { claims, kind, legacySession } = reading;
   if (claims.client_id !== client.id)
     throw new Problem('invalid', 'unauthorized_client', 'A client can revoke only its own tokens');
-  const audited = { ...store, actor: `client:${client.id}`, address };
+  const audited = auditedAsClient(store, client.id, address);
   if (legacySession)
     await forbidSession(audited, legacySession.id, client.id, legacySession.sweepAtMs, 'session.revoked');
   else if (kind === 'refresh') await endSessions(audited, { id: claims.sid ?? '' });
-  else if (claims.exp * 1000 > store.now()) await revokeAccessToken(audited, token, claims);
+  else if (claims.exp * 1000 > store.now()) await revokeAccessToken(audited, token, reading);
 }

@@ -1,8 +1,9 @@
 import { notFound } from '@keyturn/service/problem';
 import { type AuditedStore, type Change, change } from '../storage/change.js';
-import type { Session } from './sessions.js';
+import { endBrowserSignIns } from './browser-sign-ins.js';
+import type { SessionRow } from './rows.js';
 
-async function end(work: Change, { id, clientId, userId }: Session, event: string): Promise<void> {
+async function end(work: Change, { id, clientId, userId }: SessionRow, event: string): Promise<void> {
   await work.db('sessions').where({ id }).update({ endedAtMs: work.nowMs });
   await work.revoke(id, await work.horizon('access', clientId));
   const user = await work.db('users').where({ id: userId }).first('username');
@@ -12,18 +13,34 @@ async function end(work: Change, { id, clientId, userId }: Session, event: strin
 /** Ends the sessions that match, and voids their access tokens. Returns how many were still open. */
 export function endSessions(
   audited: AuditedStore,
-  which: { id: string; userId?: string } | { browserId: string },
+  which: { id: string; userId?: string } | { browserId: string; userId?: string },
   event = 'session.revoked',
 ): Promise<number> {
   return change(audited, async (work) => {
-    const sessions = await work.db<Session>('sessions').where(which).whereNull('endedAtMs');
+    const sessions = await work.db<SessionRow>('sessions').where(which).whereNull('endedAtMs');
     for (const session of sessions) await end(work, session, event);
     return sessions.length;
   });
 }
 
+/** For an operator or the user. The session's browser is signed out too, or one click there would bring it back. */
 export async function revokeSession(audited: AuditedStore, which: { id: string; userId?: string }): Promise<void> {
-  if ((await endSessions(audited, which)) === 0) throw notFound(`No open session has the id ${which.id}`);
+  const session = await audited.db<SessionRow>('sessions').where(which).whereNull('endedAtMs').first();
+  if (!session) throw notFound(`No open session has the id ${which.id}`);
+  const { id, browserId, userId } = session;
+  if (browserId) await endBrowserSignIns(audited, { browserId, userId });
+  await endSessions(audited, { id });
+}
+
+/** Ends the browser's sign-ins, and every session that was ever begun in it: one user's, or everyone's. */
+export async function signOutBrowser(
+  audited: AuditedStore,
+  which: { browserId: string; userId?: string },
+): Promise<void> {
+  // In a commit of its own, and first. A code exchange stores its session and then looks for the sign-in, so either
+  // it finds the sign-in gone, or its session is found here.
+  await endBrowserSignIns(audited, which);
+  await endSessions(audited, which, 'session.logged-out');
 }
 
 /** For a session whose id comes from a code or an old server's token: ends it even if it has yet to be stored. */

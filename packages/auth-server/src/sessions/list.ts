@@ -3,14 +3,17 @@ import { containing } from '../storage/sql.js';
 import type { Store } from '../storage/store.js';
 import { isoTime } from '../storage/time.js';
 import { nameKey } from '../users/fields.js';
-import { type Session, splitWords } from './sessions.js';
+import type { SessionRow } from './rows.js';
+import { sessionFromRow } from './rows.js';
 
 export interface SessionView {
   id: string;
   username: string;
   clientId: string;
-  scopes: string[];
-  amr: string[];
+  scopes: readonly string[];
+  amr: readonly string[];
+  /** The same for all sessions that were begun in one browser. */
+  browser: string | null;
   createdAt: string | null;
   refreshedAt: string | null;
   expiresAt: string | null;
@@ -40,19 +43,20 @@ export async function listSessions(
     if (value !== undefined) query.where(`s.${column}`, value);
   if (after) query.where('s.id', '>', after);
   if (search) query.whereRaw(`u."nameKey" like ? escape '!'`, [containing(nameKey(search))]);
-  return pageOf<Session & { username: string }, SessionView>(
-    await query,
-    limit,
-    (row) => row.id,
-    (row) => ({
-      id: row.id,
-      username: row.username,
-      clientId: row.clientId,
-      scopes: splitWords(row.scopes),
-      amr: splitWords(row.amr),
-      createdAt: isoTime(row.createdAtMs),
-      refreshedAt: isoTime(row.refreshedAtMs),
-      expiresAt: isoTime(row.expiresAtMs),
-    }),
-  );
+  return pageOf(await query, limit, (row) => row.id, sessionView);
+}
+
+function sessionView(row: SessionRow & { username: string }): SessionView {
+  const { id, clientId, scopes, amr, browserId, createdAtMs, refreshedAtMs, expiresAtMs } = sessionFromRow(row);
+  return {
+    id,
+    username: row.username,
+    clientId,
+    scopes,
+    amr,
+    browser: browserId?.slice(0, 8) ?? null,
+    createdAt: isoTime(createdAtMs),
+    refreshedAt: isoTime(refreshedAtMs),
+    expiresAt: isoTime(expiresAtMs),
+  };
 }

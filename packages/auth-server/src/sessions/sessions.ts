@@ -1,102 +1,22 @@
 import { isPostgres } from '@keyturn/service/database/open';
 import { rawRows } from '@keyturn/service/database/statements';
-import type { Client } from '../clients/client.js';
 import { batched } from '../storage/batch.js';
-import { newId } from '../storage/ids.js';
-import { insertRows, placeholders } from '../storage/sql.js';
+import { placeholders } from '../storage/sql.js';
 import type { Store } from '../storage/store.js';
+import type { UserRow } from '../users/rows.js';
+import { userFromRow } from '../users/rows.js';
 import type { User } from '../users/user.js';
-
-export interface Session {
-  id: string;
-  userId: string;
-  clientId: string;
-  /** The session lives only while the user and the client still have these stamps. */
-  userStamp: string;
-  clientStamp: string;
-  /** Separated by spaces. */
-  scopes: string;
-  amr: string;
-  /** The browser sign-in that it came from, if any. */
-  browserId: string | null;
-  generation: number;
-  createdAtMs: number;
-  refreshedAtMs: number;
-  /** The idle lifetime, which a refresh moves, up to the absolute one in `endsAtMs`. */
-  expiresAtMs: number;
-  endsAtMs: number;
-  /** The row is kept at least until then. */
-  sweepAtMs: number;
-  endedAtMs: number | null;
-}
-
-export interface Beginning {
-  client: Client;
-  user: User;
-  scopes: readonly string[];
-  amr: readonly string[];
-  id?: string;
-  browserId?: string | undefined;
-  refreshable: boolean;
-}
+import type { SessionRow } from './rows.js';
+import { sessionFromRow, writeNewSessions } from './rows.js';
+import type { Session } from './session.js';
 
 export type SessionAdvance = Pick<Session, 'id' | 'generation' | 'expiresAtMs'>;
 
-export const splitWords = (text: string): string[] => (text === '' ? [] : text.split(' '));
-
-export function newSession(
-  { client, user, scopes, amr, id = newId(), browserId, refreshable }: Beginning,
-  nowMs: number,
-): Session {
-  const endsAtMs = nowMs + (refreshable ? client.sessionTtlMs : client.accessTtlMs);
-  const expiresAtMs = refreshable ? Math.min(nowMs + client.refreshTtlMs, endsAtMs) : endsAtMs;
-  return {
-    id,
-    userId: user.id,
-    clientId: client.id,
-    userStamp: user.sessionStamp,
-    clientStamp: client.sessionStamp,
-    scopes: scopes.join(' '),
-    amr: amr.join(' '),
-    browserId: browserId ?? null,
-    generation: 0,
-    createdAtMs: nowMs,
-    refreshedAtMs: nowMs,
-    expiresAtMs,
-    endsAtMs,
-    sweepAtMs: Math.max(expiresAtMs, nowMs + client.accessTtlMs),
-    endedAtMs: null,
-  };
-}
-
-/** Why the session is over, or nothing while it lives. */
-export function whyEnded(
-  session: Session,
-  user: User | undefined,
-  client: Client | undefined,
-  nowMs: number,
-): string | undefined {
-  if (user && !user.enabled) return 'User is disabled';
-  const isCurrent = user?.sessionStamp === session.userStamp && client?.sessionStamp === session.clientStamp;
-  if (!isCurrent || session.endedAtMs !== null) return 'The session has been revoked';
-  return session.expiresAtMs <= nowMs ? 'The session has expired' : undefined;
-}
-
-const SESSION_COLUMNS = [
-  'userId',
-  'clientId',
-  'userStamp',
-  'clientStamp',
-  'scopes',
-  'amr',
-  'generation',
-  'refreshedAtMs',
-  'expiresAtMs',
-  'endsAtMs',
-  'endedAtMs',
-];
-const LOAD = `select u.*, s.id as "sessionId", ${SESSION_COLUMNS.map((name) => `s."${name}"`).join(', ')}
+// Of the two columns that both tables have, the user's keep their names.
+const LOAD = `select s.*, u.*, s.id as "sessionId", s."createdAtMs" as "sessionCreatedAtMs"
   from sessions s left join users u on u.id = s."userId" where s.id in`;
+
+type JoinedRow = SessionRow & UserRow & { sessionId: string; sessionCreatedAtMs: number };
 
 export interface SessionWithUser {
   session: Session;
@@ -107,21 +27,16 @@ export interface SessionWithUser {
 export class Sessions {
   constructor(private readonly store: Store) {}
 
-  /** A row that is there already stays: it may be the mark that this id has been revoked. */
-  readonly insert = batched<Session, void>((rows) =>
-    insertRows(this.store.db, 'sessions', rows, 'on conflict do nothing').then(() => []),
-  );
+  readonly insert = batched<Session, void>((sessions) => writeNewSessions(this.store.db, sessions).then(() => []));
 
   readonly load = batched<string, SessionWithUser | undefined>(async (ids) => {
-    const rows = await rawRows<User & Session & { sessionId: string }>(
-      this.store.db,
-      `${LOAD} (${placeholders(ids.length)})`,
-      ids,
-    );
+    const rows = await rawRows<JoinedRow>(this.store.db, `${LOAD} (${placeholders(ids.length)})`, ids);
     const byId = new Map(rows.map((row) => [row.sessionId, row]));
     return ids.map((id) => {
       const row = byId.get(id);
-      return row && { session: { ...row, id }, user: row.id === null ? undefined : row };
+      if (!row) return undefined;
+      const session = sessionFromRow(row, id, row.sessionCreatedAtMs);
+      return { session, user: row.id === null ? undefined : userFromRow(row) };
     });
   });
 

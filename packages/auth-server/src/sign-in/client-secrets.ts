@@ -3,10 +3,14 @@ import { isThrottled } from '@keyturn/service/problem';
 import { LRUCache } from 'lru-cache';
 import type { Client } from '../clients/client.js';
 import { isImportedHash, type Passwords } from '../passwords/passwords.js';
+import { MAX_PASSWORD_LENGTH } from '../passwords/policy.js';
 import type { SignInLog } from '../storage/audit.js';
 import { change } from '../storage/change.js';
 import type { Store } from '../storage/store.js';
 import type { AttemptLimits } from './limits.js';
+
+/** Form encoding writes a character as three. */
+const MAX_ENCODED_LENGTH = 3 * MAX_PASSWORD_LENGTH;
 
 /** Imported clients may share one hash, and each needs its own upgrade. */
 const keyOf = (id: string, secretHash: string): string => `${id} ${secretHash}`;
@@ -32,6 +36,7 @@ export class ClientSecrets {
     address: string,
   ): Promise<boolean> {
     const { limits, log } = this.services;
+    if (spellings.some((secret) => secret.length > MAX_ENCODED_LENGTH)) return false;
     const pair = `${address} ${id}`;
     if (this.#trusted.has(pair) && spellings.some((secret) => this.#isRemembered(client, secret))) return true;
     this.#trusted.delete(pair);

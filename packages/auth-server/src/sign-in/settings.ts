@@ -24,6 +24,11 @@ const ldap = z
     managerPassword: z.string().min(1).optional(),
     managerPasswordFile: z.string().optional(),
     passwordCompare: flag.default(false),
+    idAttribute: z
+      .string()
+      .regex(/^[\w-]+$/, 'must be the name of an attribute')
+      .optional(),
+    trustEmail: flag.optional(),
     groupBase: z.string().optional(),
     groupFilter: z.string().default('(|(member={0})(uniqueMember={0})(memberUid={1}))'),
     groupAttribute: z.string().default('cn'),

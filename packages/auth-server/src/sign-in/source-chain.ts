@@ -1,29 +1,15 @@
 import { Problem, unavailable } from '@keyturn/service/problem';
-import { parsed } from '@keyturn/service/validate';
-import { z } from 'zod';
-import type { Identity, SignInResult, SignInSource } from '../embedding.js';
+import type { SignInResult, SignInSource } from '../embedding.js';
 import { isImportedHash, type Passwords } from '../passwords/passwords.js';
-import { type AuditedStore, change } from '../storage/change.js';
+import { change } from '../storage/change.js';
 import type { Store } from '../storage/store.js';
-import { insertUser, patchUser } from '../users/changes.js';
-import { authorityList, email, nameKey, username as validName } from '../users/fields.js';
-import { findUser } from '../users/queries.js';
+import { nameKey, username as validName } from '../users/fields.js';
+import type { SourceIdentity } from '../users/identities.js';
+import { userOfIdentity } from '../users/identities.js';
+import { findUser, findUserById, findUserByStableId } from '../users/queries.js';
 import { DATABASE_SOURCE, type User } from '../users/user.js';
+import { isUpToDate, sourceIdentity } from './source-identity.js';
 import type { ChainLink } from './sources/configured.js';
-
-const MAX_ATTRIBUTE_BYTES = 2048;
-
-const profileSchema = z.object({
-  authorities: authorityList.optional(),
-  fallbackAuthorities: authorityList.optional(),
-  attributes: z
-    .record(z.string(), z.unknown())
-    .refine(
-      (value) => Buffer.byteLength(JSON.stringify(value)) <= MAX_ATTRIBUTE_BYTES,
-      `are larger than ${MAX_ATTRIBUTE_BYTES} bytes`,
-    )
-    .optional(),
-});
 
 export type SourceVerdict = { outcome: 'accepted'; user: User } | Extract<SignInResult, { outcome: 'rejected' }>;
 /** `wasRefused`: an earlier source had already said no, which an outage must not hide from the throttle. */
@@ -33,6 +19,9 @@ const BAD_CREDENTIALS: SourceVerdict = { outcome: 'rejected', reason: 'bad-crede
 const DISABLED: SourceVerdict = { outcome: 'rejected', reason: 'disabled' };
 
 const admitted = (user: User): SourceVerdict => (user.enabled ? { outcome: 'accepted', user } : DISABLED);
+
+const sourceDown = ({ name }: SignInSource, cause: unknown): Problem =>
+  unavailable(`The sign-in source ${name} is unavailable`, cause);
 
 /** Decides which source a name belongs to, and asks it. */
 export class SourceChain {
@@ -46,8 +35,11 @@ export class SourceChain {
     this.#outside = links.filter((link) => link !== DATABASE_SOURCE);
   }
 
-  #linkOf({ source }: User): ChainLink | undefined {
-    return this.links.find((link) => (link === DATABASE_SOURCE ? link : link.name) === source);
+  /** A server may lack a source for a moment, while a change of settings rolls out. That must end no session. */
+  #linkOf({ source }: User): ChainLink {
+    const found = this.links.find((link) => (link === DATABASE_SOURCE ? link : link.name) === source);
+    if (!found) throw unavailable(`The sign-in source ${source} is not in this server's signIn setting`);
+    return found;
   }
 
   /** `known` is the user of this name, if there is one. Their password is shown to their own source alone. */
@@ -60,7 +52,12 @@ export class SourceChain {
     try {
       for (const source of isAskable ? sources : []) {
         const name = known?.username ?? username;
-        const checked = await this.#ask(source, name, known, () => source.signIn(name, password));
+        const checked = await this.#ask(source, name, known, async () => {
+          const result = await source.signIn(name, password);
+          if (known?.stableId && result.outcome === 'accepted' && !result.identity.stableId)
+            throw new Error('It no longer gives the stable id that it gave for this user before');
+          return result;
+        });
         if (checked && (checked.outcome === 'accepted' || checked.reason !== 'bad-credentials')) return checked;
         wasRefused ||= checked !== undefined;
       }
@@ -75,11 +72,12 @@ export class SourceChain {
 
   /** The user as their source has them now. Throws when it is down. */
   async reload(user: User): Promise<SourceVerdict> {
+    if (!user.enabled) return DISABLED;
     const link = this.#linkOf(user);
-    if (!link || !user.enabled) return DISABLED;
-    return link === DATABASE_SOURCE || !link.lookUp
-      ? admitted(user)
-      : ((await this.#lookUp(link, user.username, user)) ?? BAD_CREDENTIALS);
+    if (link === DATABASE_SOURCE || !link.lookUp) return admitted(user);
+    const verdict = await this.#lookUp(link, user.username, user);
+    const isSomeoneElse = verdict?.outcome === 'accepted' && verdict.user.id !== user.id;
+    return !verdict || isSomeoneElse ? BAD_CREDENTIALS : verdict;
   }
 
   /** Finds a user with no password, for one who signed in elsewhere before Keyturn knew them. */
@@ -120,30 +118,32 @@ export class SourceChain {
     known: User | undefined,
     ask: () => Promise<SignInResult>,
   ): Promise<SourceVerdict | undefined> {
-    let identity: Identity;
-    let profile: string;
+    let identity: SourceIdentity;
     try {
       const result = await ask();
       if (result.outcome !== 'accepted') return result.outcome === 'rejected' ? result : undefined;
-      identity = result.identity;
-      profile = JSON.stringify(parsed(profileSchema, identity));
+      identity = sourceIdentity(source, username, result.identity);
     } catch (cause) {
-      throw unavailable(`The sign-in source ${source.name} is unavailable`, cause);
+      throw sourceDown(source, cause);
     }
-    const fields = { profile, ...(email.safeParse(identity.email).success && { email: identity.email }) };
-    if (known?.profile === profile && known.email === (fields.email ?? known.email)) return admitted(known);
-    const spelling =
-      identity.username && nameKey(identity.username) === nameKey(username) ? identity.username : username;
-    const audited: AuditedStore = { ...this.store, actor: `source:${source.name}` };
-    return change(audited, async (work) => {
-      const current = await findUser(work.db, username);
-      if (!current)
-        return known
-          ? BAD_CREDENTIALS
-          : admitted(await insertUser(work, { username: spelling, source: source.name, ...fields }));
-      // The name was taken while the source was being asked.
-      if (current.source !== source.name) return BAD_CREDENTIALS;
-      return admitted(await patchUser(work, current, 'user.synchronized', fields));
+    if (known && isUpToDate(known, identity)) return admitted(known);
+    const hasSeveralNames = await this.#hasSeveralNames(source, identity);
+    return change({ ...this.store, actor: `source:${source.name}` }, async (work) => {
+      const wasRemoved = known && !(await findUserById(work.db, known.id));
+      const user = wasRemoved ? undefined : await userOfIdentity(work, identity, hasSeveralNames);
+      return user ? admitted(user) : BAD_CREDENTIALS;
     });
+  }
+
+  /** Tells a second name of one person from a change of their name. */
+  async #hasSeveralNames(source: SignInSource, { username, stableId }: SourceIdentity): Promise<boolean> {
+    const owner = stableId && (await findUserByStableId(this.store.db, source.name, stableId));
+    if (!owner || nameKey(owner.username) === nameKey(username)) return false;
+    try {
+      const result = await source.lookUp?.(owner.username);
+      return result?.outcome === 'accepted' && result.identity.stableId === stableId;
+    } catch (cause) {
+      throw sourceDown(source, cause);
+    }
   }
 }

@@ -4,6 +4,7 @@ import { isPostgres } from '@keyturn/service/database/open';
 import { rawRows } from '@keyturn/service/database/statements';
 import { throttled, unavailable } from '@keyturn/service/problem';
 import ipaddr from 'ipaddr.js';
+import type { Vault } from '../keys/vault.js';
 import { batched } from '../storage/batch.js';
 import { insertRows, placeholders } from '../storage/sql.js';
 import type { Store } from '../storage/store.js';
@@ -68,7 +69,7 @@ export class Throttle {
 
   constructor(
     private readonly store: Store,
-    private readonly key: Buffer,
+    private readonly vault: Vault,
   ) {
     this.#read = batched(async (batch) => {
       const rows = await this.#rows(store.db, batch.flat());
@@ -78,7 +79,7 @@ export class Throttle {
 
   /** Names are stored as keyed digests, because people type passwords into the name field. */
   digest(text: string): string {
-    return createHmac('sha256', this.key).update(text).digest('base64url').slice(0, 22);
+    return createHmac('sha256', this.vault.derive('throttle')).update(text).digest('base64url').slice(0, 22);
   }
 
   async #rows(db: Database, limits: readonly Limit[], suffix = ''): Promise<Map<string, Row>> {

@@ -2,13 +2,14 @@ import { z } from 'zod';
 import type { ClientCache } from '../clients/cache.js';
 import { isAdminScope } from '../clients/client.js';
 import type { KeyCache } from '../keys/cache.js';
-import { newSession } from '../sessions/sessions.js';
+import { newSession } from '../sessions/session.js';
 import type { SourceChain } from '../sign-in/source-chain.js';
 import { digestOf } from '../storage/ids.js';
 import type { Store } from '../storage/store.js';
 import { isoTime } from '../storage/time.js';
 import type { Watcher } from '../storage/watcher.js';
 import { refused, signedClaims, type TokenCheck } from '../tokens/reader.js';
+import { nameKey } from '../users/fields.js';
 import { authoritiesOf } from '../users/user.js';
 
 /** Stands in for the expiry of a refresh token that Spring was told never to expire. */
@@ -75,7 +76,7 @@ export async function readLegacyToken(
   if (store.now() > key.acceptUntilMs)
     return refused(`The old server’s refresh tokens were accepted until ${isoTime(key.acceptUntilMs)}`);
   // The id follows from the token, and the row outlives the token, so a second use finds the same session.
-  const id = digestOf(`legacy ${client.id} ${user.nameKey} ${old.jti}`).slice(0, 32);
+  const id = digestOf(`legacy ${client.id} ${nameKey(user.username)} ${old.jti}`).slice(0, 32);
   // Every old resource server may hold the legacy secret, so it must not lead to the admin API.
   const scopes = old.scope.filter((scope) => client.scopes.includes(scope) && !isAdminScope(scope));
   const session = newSession({ id, client, user, scopes, amr: [], refreshable: true }, store.now());

@@ -13,6 +13,12 @@ export interface AuditedStore extends Store {
   address?: string | undefined;
 }
 
+export const auditedAsClient = (store: Store, clientId: string, address?: string): AuditedStore => ({
+  ...store,
+  actor: `client:${clientId}`,
+  address,
+});
+
 /** One transaction. Changes run one at a time, so what one reads stays true until it commits. */
 export interface Change {
   db: Database;

@@ -23,7 +23,7 @@ export async function sweep(
       return ids.length && db(table).whereIn(TABLES[table], ids).where(column, '<', limit).delete();
     });
 
-  for (const table of ['revocations', 'opaqueTokens', 'throttles', 'browserRecords'] as const) {
+  for (const table of ['revocations', 'opaqueTokens', 'throttles', 'browserRecords', 'browserSignIns'] as const) {
     await deleteBefore(table, 'expiresAtMs', nowMs);
   }
   await deleteBefore('activity', 'atMs', nowMs - ACTIVITY_RETENTION_MS);

@@ -1,15 +1,12 @@
-import type { Client } from '../clients/client.js';
-import { authoritiesOf, profileOf, type User } from '../users/user.js';
+import type { Extensions } from '../embedding.js';
+import type { Session } from '../sessions/session.js';
+import { authoritiesOf, type User } from '../users/user.js';
+import type { Authorization, UserAuthorization } from './authorization.js';
 
-export type TokenUser = Pick<User, 'id' | 'username' | 'email' | 'authorities' | 'profile' | 'admin' | 'tokenStamp'>;
+/** The audience of a token that gives identity and no more. No API has it. */
+export const USERINFO_AUDIENCE = 'keyturn-userinfo';
 
-/** What an access token stands for. */
-export interface Access {
-  client: Client;
-  scopes: readonly string[];
-  /** Absent for a client's own token. */
-  session?: { id: string; user: TokenUser; amr: readonly string[] };
-}
+export const ACR_VALUES = ['pwd', 'mfa'];
 
 export interface TokenClaims {
   [claim: string]: unknown;
@@ -30,31 +27,105 @@ const RESERVED = new Set(
    amr attributes stamps ati gen at_hash nonce cnf typ token_use token_type active error __proto__ toJSON`.split(/\s+/),
 );
 
-export function unreserved(claims: Record<string, unknown>): Record<string, unknown> {
-  return Object.fromEntries(Object.entries(claims).filter(([name]) => !RESERVED.has(name)));
+/** OpenID Connect Core §5.4 */
+const CLAIMS_OF_SCOPE: Record<string, Record<string, (user: User) => string | boolean | null>> = {
+  profile: {
+    preferred_username: (user) => user.username,
+    name: ({ firstName, lastName }) => [firstName, lastName].filter(Boolean).join(' ') || null,
+    given_name: (user) => user.firstName,
+    family_name: (user) => user.lastName,
+  },
+  email: {
+    email: (user) => user.email,
+    email_verified: (user) => (user.email ? user.emailVerified : null),
+  },
+};
+
+/** What an ID token or userinfo may have. */
+export const IDENTITY_CLAIM_NAMES = [
+  ...['iss', 'sub', 'aud', 'iat', 'exp', 'sid', 'auth_time', 'acr', 'amr'],
+  ...Object.values(CLAIMS_OF_SCOPE).flatMap(Object.keys),
+];
+
+/** What userinfo answers, and an ID token repeats. */
+export function identityClaims(user: User, scopes: readonly string[]): object {
+  const readers = Object.entries(CLAIMS_OF_SCOPE).flatMap(([scope, claims]) =>
+    scopes.includes(scope) ? Object.entries(claims) : [],
+  );
+  const claims = readers.map(([name, read]) => [name, read(user)]).filter(([, value]) => value !== null);
+  return { sub: user.id, ...Object.fromEntries(claims) };
 }
 
-export function accessClaims({ client, scopes, session }: Access, iss: string, jti: string, iat: number): TokenClaims {
-  const user = session?.user;
-  const authorities = user ? authoritiesOf(user) : client.authorities;
-  const claims: TokenClaims = {
-    iss,
-    sub: user?.id ?? client.id,
-    // A client imported with no resource ids has none, which Spring's resource servers take to mean all of them.
-    aud: client.audiences.length > 0 ? client.audiences : undefined,
-    iat,
-    exp: iat + Math.floor(client.accessTtlMs / 1000),
-    jti,
-    client_id: client.id,
-    sid: session?.id,
-    amr: session?.amr.length ? session.amr : undefined,
-    attributes: user && profileOf(user).attributes,
-    stamps: user ? [client.tokenStamp, user.tokenStamp] : [client.tokenStamp],
-  };
-  return Object.assign(
-    claims,
-    client.tokenProfile === 'rfc9068'
-      ? { preferred_username: user?.username, scope: scopes.join(' '), roles: authorities }
-      : { user_name: user?.username, scope: scopes, authorities },
-  );
+const ID_TOKEN_TTL_MS = 3_600_000;
+
+/** Turns an authorization into the claims of its tokens. Introspection repeats those of the access token. */
+export class ClaimMapper {
+  constructor(
+    private readonly issuer: string,
+    private readonly extraClaims: Extensions['claims'],
+  ) {}
+
+  async accessToken(authorization: Authorization, jti: string, iat: number): Promise<TokenClaims> {
+    const { client, scopes, reach, signIn, session } = authorization;
+    const user = signIn?.user;
+    const isRfc9068 = client.tokenProfile === 'rfc9068';
+    const claims: TokenClaims = {
+      iss: this.issuer,
+      sub: user?.id ?? client.id,
+      // A client imported with no resource ids has none, which Spring's resource servers take to mean all of them.
+      aud: client.audiences.length > 0 ? client.audiences : undefined,
+      iat,
+      exp: iat + Math.floor(client.accessTtlMs / 1000),
+      jti,
+      client_id: client.id,
+      sid: session?.id,
+      amr: signIn?.amr.length ? signIn.amr : undefined,
+      stamps: user ? [client.tokenStamp, user.tokenStamp] : [client.tokenStamp],
+      scope: isRfc9068 ? scopes.join(' ') : scopes,
+    };
+    if (reach === 'identity') return { ...claims, aud: [USERINFO_AUDIENCE] };
+
+    const authorities = user ? authoritiesOf(user) : client.authorities;
+    claims.attributes = user?.profile?.attributes;
+    claims[isRfc9068 ? 'preferred_username' : 'user_name'] = user?.username;
+    claims[isRfc9068 ? 'roles' : 'authorities'] = authorities;
+    if (!this.extraClaims) return claims;
+    const extra = await this.extraClaims({
+      clientId: client.id,
+      scopes: [...scopes],
+      user: user && { id: user.id, username: user.username, email: user.email, authorities: [...authorities] },
+    });
+    return { ...Object.fromEntries(Object.entries(extra ?? {}).filter(([name]) => !RESERVED.has(name))), ...claims };
+  }
+
+  /** OpenID Connect Core §2 */
+  idToken({ client, scopes, signIn, session, idToken }: UserAuthorization, iat: number): object {
+    return {
+      ...identityClaims(signIn.user, scopes),
+      iss: this.issuer,
+      aud: client.id,
+      iat,
+      exp: iat + Math.floor(Math.min(client.accessTtlMs, ID_TOKEN_TTL_MS) / 1000),
+      sid: session.id,
+      auth_time: Math.floor(signIn.atMs / 1000),
+      acr: signIn.amr.includes('mfa') ? 'mfa' : 'pwd',
+      amr: signIn.amr,
+      nonce: idToken?.nonce,
+    };
+  }
+
+  /** `ati` is the id of the access token that it comes with. */
+  refreshToken({ id, userId, clientId, generation, expiresAtMs }: Session, ati: string, iat: number): object {
+    return {
+      iss: this.issuer,
+      sub: userId,
+      iat,
+      exp: Math.floor(expiresAtMs / 1000),
+      jti: `${id}.${generation}`,
+      ati,
+      client_id: clientId,
+      sid: id,
+      gen: generation,
+    };
+  }
 }

@@ -1,9 +1,16 @@
-import { type Beginning, newSession, type Session, type Sessions } from '../sessions/sessions.js';
-import { newId } from '../storage/ids.js';
+import { invalidGrant } from '@keyturn/service/problem';
+import { findBrowserSignIn } from '../sessions/browser-sign-ins.js';
+import { endSessions } from '../sessions/ending.js';
+import type { SessionRenewer } from '../sessions/renewal.js';
+import { newSession, type Session } from '../sessions/session.js';
+import type { Sessions } from '../sessions/sessions.js';
+import { auditedAsClient } from '../storage/change.js';
 import type { Store } from '../storage/store.js';
-import type { Access } from './claims.js';
-import { scopesFor } from './scopes.js';
+import type { Watcher } from '../storage/watcher.js';
+import type { Authorization, SessionPlan, UserAuthorization } from './authorization.js';
+import type { ClaimMapper } from './claims.js';
 import type { TokenSigner } from './signer.js';
+import { newAccessTokenId } from './token-ids.js';
 
 /** RFC 6749 §5.1, with Spring's `jti`. */
 export interface TokenResponse {
@@ -13,47 +20,93 @@ export interface TokenResponse {
   expires_in: number;
   scope: string;
   jti: string;
-  id_token?: string;
+  id_token?: string | undefined;
 }
 
-/** Where every grant and login route ends. */
-export class TokenIssuer {
-  constructor(
-    private readonly store: Store,
-    private readonly signer: TokenSigner,
-    private readonly sessions: Sessions,
-  ) {}
+interface IssuerServices {
+  store: Store;
+  watcher: Watcher;
+  claims: ClaimMapper;
+  signer: TokenSigner;
+  sessions: Sessions;
+  renewer: SessionRenewer;
+}
 
-  /** With a session, a refresh token for that generation of it comes too. */
-  async tokens(access: Access, refreshable?: Session): Promise<TokenResponse> {
-    const jti = newId();
-    const signing = this.signer.access(access, jti);
-    const [{ token, expiresInSeconds }, refresh_token] = refreshable
-      ? await Promise.all([signing, this.signer.refresh(refreshable, jti)])
-      : [await signing];
-    return {
-      access_token: token,
-      token_type: 'bearer',
-      refresh_token,
-      expires_in: expiresInSeconds,
-      scope: access.scopes.join(' '),
-      jti,
-    };
+type PlanOf<Kind> = Extract<SessionPlan, { kind: Kind }>;
+
+/**
+ * Where every grant and login route ends. It makes the tokens first and then writes the session, so that nothing can
+ * fail between the write and the answer.
+ */
+export class TokenIssuer {
+  constructor(private readonly services: IssuerServices) {}
+
+  issue(authorization: Authorization): Promise<TokenResponse> {
+    if (!authorization.signIn) return this.#tokens(authorization);
+    const { session } = authorization;
+    return session.kind === 'new' ? this.#begin(authorization, session) : this.#renew(authorization, session);
   }
 
-  /** Starts a session. It is durable before the tokens are returned. */
-  async forUser(
-    beginning: Omit<Beginning, 'refreshable'>,
-    refreshable = beginning.client.grants.includes('refresh_token'),
-  ): Promise<TokenResponse> {
-    const { client, user, amr } = beginning;
-    const scopes = scopesFor(user, beginning.scopes);
-    const session = newSession({ ...beginning, scopes, refreshable }, this.store.now());
-    const response = await this.tokens(
-      { client, scopes, session: { id: session.id, user, amr } },
-      refreshable ? session : undefined,
+  async #begin(authorization: UserAuthorization, plan: PlanOf<'new'>): Promise<TokenResponse> {
+    const { store, sessions } = this.services;
+    const { client, scopes, reach, signIn } = authorization;
+    const { user, amr, atMs: signedInAtMs, browserId } = signIn;
+    const { id, refreshable, browserSignInId } = plan;
+    const session = newSession(
+      { id, client, user, scopes, reach, amr, signedInAtMs, browserId, refreshable },
+      store.now(),
     );
-    await this.sessions.insert(session);
+    const response = await this.#tokens(authorization, refreshable ? session : undefined);
+    await sessions.insert(session);
+    // A sign-out that ran since the grant looked may have missed this session.
+    if (browserSignInId && !(await findBrowserSignIn(store, browserSignInId))) {
+      await endSessions(auditedAsClient(store, client.id), { id }, 'session.logged-out');
+      throw invalidGrant("The user's sign-in has ended");
+    }
     return response;
+  }
+
+  async #renew(authorization: UserAuthorization, plan: PlanOf<'renewed'>): Promise<TokenResponse> {
+    const { store, renewer } = this.services;
+    const { client } = authorization;
+    const { stored, renewal, refreshToken } = plan;
+    // Within the grace, the previous token leads to the successor that it already has.
+    if (renewal.generation < stored.generation) return this.#tokens(authorization, stored);
+    if (client.refresh === 'reuse') {
+      return refreshToken
+        ? { ...(await this.#tokens(authorization)), refresh_token: refreshToken }
+        : this.#tokens(authorization, stored);
+    }
+    const expiresAtMs = Math.min(store.now() + client.refreshTtlMs, stored.endsAtMs);
+    const response = await this.#tokens(authorization, { ...stored, generation: renewal.generation + 1, expiresAtMs });
+    await renewer.spend(renewal, stored, expiresAtMs);
+    return response;
+  }
+
+  /** With a session, a refresh token for that generation of it comes too. */
+  async #tokens(authorization: Authorization, refreshable?: Session): Promise<TokenResponse> {
+    const { store, watcher, claims, signer } = this.services;
+    const { client, scopes } = authorization;
+    watcher.requireFresh();
+    const iat = Math.floor(store.now() / 1000);
+    const jti = newAccessTokenId(client);
+    const accessClaims = await claims.accessToken(authorization, jti, iat);
+    const [access_token, refresh_token] = await Promise.all([
+      signer.accessToken(accessClaims, client),
+      refreshable && signer.refreshToken(claims.refreshToken(refreshable, jti, iat)),
+    ]);
+    const id_token =
+      authorization.signIn &&
+      authorization.idToken &&
+      (await signer.idToken(claims.idToken(authorization, iat), access_token));
+    return {
+      access_token,
+      token_type: 'bearer',
+      refresh_token,
+      expires_in: accessClaims.exp - iat,
+      scope: scopes.join(' '),
+      jti,
+      id_token,
+    };
   }
 }

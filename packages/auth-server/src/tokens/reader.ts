@@ -2,13 +2,15 @@ import type { KeyObject } from 'node:crypto';
 import { type CryptoKey, compactVerify, decodeProtectedHeader, type ProtectedHeaderParameters } from 'jose';
 import type { ClientCache } from '../clients/cache.js';
 import type { KeyCache } from '../keys/cache.js';
-import { type Session, type Sessions, whyEnded } from '../sessions/sessions.js';
+import { type Session, whyEnded } from '../sessions/session.js';
+import type { Sessions } from '../sessions/sessions.js';
 import { digestOf } from '../storage/ids.js';
 import type { Store } from '../storage/store.js';
 import { isoTime } from '../storage/time.js';
 import type { Watcher } from '../storage/watcher.js';
 import type { TokenClaims } from './claims.js';
 import { MAX_TOKEN_LENGTH, REFRESH_TYPE } from './signer.js';
+import { legacyTokenId } from './token-ids.js';
 
 export interface VerifiedToken {
   valid: true;
@@ -78,6 +80,8 @@ export class TokenReader {
     const claims = (await signedClaims(token, key.key, key.alg)) as TokenClaims | undefined;
     if (!claims || (header.typ === REFRESH_TYPE) !== (key.use === 'refresh'))
       return refused("The token's signature is wrong");
+    if (key.use === 'legacy' && (typeof claims.jti !== 'string' || !Number.isSafeInteger(claims.exp)))
+      return refused('The token lacks the claims of an access token');
     // Only Keyturn can read a refresh token, so a move to another address need not end its session.
     if (key.use !== 'refresh' && claims.iss !== issuer) return refused('The token is from another issuer');
     const kind = key.use === 'refresh' ? 'refresh' : claims.at_hash === undefined ? 'access' : 'id';
@@ -99,9 +103,10 @@ export class TokenReader {
     return reason ? refused(reason) : reading;
   }
 
-  async #whyRevoked({ claims, kid }: VerifiedToken): Promise<string | undefined> {
+  async #whyRevoked({ claims, kid, byLegacyKey }: VerifiedToken): Promise<string | undefined> {
     const reasons = new Map([
       [claims.jti, 'The token has been revoked'],
+      [byLegacyKey ? legacyTokenId(claims.jti) : undefined, 'The token has been revoked'],
       [claims.sid, "The token's session has been revoked"],
       [claims.stamps?.[0], "The token's client has been changed or removed, or its sessions revoked"],
       [claims.stamps?.[1], "The token's user has been changed, disabled or removed, or their sessions revoked"],

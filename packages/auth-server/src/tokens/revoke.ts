@@ -1,19 +1,25 @@
 import type { AuditedStore } from '../storage/change.js';
 import { change, EXPIRY_MARGIN_MS } from '../storage/change.js';
 import { digestOf } from '../storage/ids.js';
-import type { TokenClaims } from './claims.js';
+import type { VerifiedToken } from './reader.js';
+import { isOwnId, legacyTokenId } from './token-ids.js';
 
 export function revokeAccessToken(
   audited: AuditedStore,
   token: string,
-  { jti, exp, client_id }: TokenClaims,
+  { claims, byLegacyKey }: VerifiedToken,
 ): Promise<void> {
+  const { jti, exp, client_id } = claims;
+  const id = byLegacyKey ? legacyTokenId(jti) : jti;
+  const untilMs = exp * 1000 + EXPIRY_MARGIN_MS;
   return change(audited, async ({ db, revoke, audit }) => {
-    if (await db('revocations').where({ id: jti }).first()) return;
+    if (await db('revocations').where({ id }).first()) return;
     await db('opaqueTokens')
       .where({ digest: digestOf(token) })
       .delete();
-    await revoke(jti, exp * 1000 + EXPIRY_MARGIN_MS);
+    await revoke(id, untilMs);
+    // Readers of the feed that do not know the prefix look for the bare id.
+    if (byLegacyKey && !(await isOwnId(db, jti))) await revoke(jti, untilMs);
     await audit('token.revoked', client_id, { jti });
   });
 }

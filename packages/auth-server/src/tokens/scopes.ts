@@ -1,23 +1,45 @@
 import { Problem } from '@keyturn/service/problem';
+import type { Client } from '../clients/client.js';
 import { isAdminScope } from '../clients/client.js';
-import type { TokenUser } from './claims.js';
+import type { User } from '../users/user.js';
 
 /** These say what an ID token and userinfo show. Any client with the code grant may ask for them. */
 export const IDENTITY_SCOPES = ['openid', 'profile', 'email'];
 
+/** OpenID Connect defines these too. Keyturn has no such claims, and the client's grants decide on refresh tokens. */
+const EMPTY_SCOPES = ['address', 'phone', 'offline_access'];
+
+export const isOpenIdScope = (scope: string): boolean =>
+  IDENTITY_SCOPES.includes(scope) || EMPTY_SCOPES.includes(scope);
+
+export const mayHaveScope = (client: Client, scope: string): boolean =>
+  client.scopes.includes(scope) || IDENTITY_SCOPES.includes(scope);
+
 const invalidScope = (message: string): Problem => new Problem('invalid', 'invalid_scope', message);
 
+export const splitScopes = (parameter = ''): string[] => [...new Set(parameter.split(' ').filter(Boolean))];
+
+/** Leaves out the scopes that give nothing, unless they are among the client's own. */
+export function withoutEmptyScopes(asked: readonly string[], own: readonly string[]): string[] {
+  return asked.filter((scope) => own.includes(scope) || !EMPTY_SCOPES.includes(scope));
+}
+
 /** RFC 6749 §3.3: no scope asked means all that are allowed. */
-export function requestedScopes(parameter: string | undefined, allowed: readonly string[]): readonly string[] {
-  if (!parameter?.trim()) return allowed;
-  const asked = [...new Set(parameter.trim().split(/ +/))];
+export function grantedScopes(asked: readonly string[], allowed: readonly string[]): readonly string[] {
   const refused = asked.find((scope) => !allowed.includes(scope));
   if (refused !== undefined) throw invalidScope(`Invalid scope: ${refused.slice(0, 128)}`);
-  return asked;
+  return asked.length > 0 ? asked : allowed;
+}
+
+/** As `grantedScopes`, but OpenID Connect's scopes never fail a user's request: the answer's `scope` leaves them out. */
+export function grantedUserScopes(parameter: string | undefined, allowed: readonly string[]): readonly string[] {
+  const asked = withoutEmptyScopes(splitScopes(parameter), allowed);
+  const kept = asked.filter((scope) => allowed.includes(scope) || !isOpenIdScope(scope));
+  return asked.length > 0 && kept.length === 0 ? [] : grantedScopes(kept, allowed);
 }
 
 /** Whatever the client may ask for, only an administrator gets the admin API's scopes. */
-export function scopesFor(user: TokenUser, scopes: readonly string[]): readonly string[] {
+export function scopesFor(user: User, scopes: readonly string[]): readonly string[] {
   const kept = user.admin ? scopes : scopes.filter((scope) => !isAdminScope(scope));
   if (kept.length === 0 && scopes.length > 0) throw invalidScope('Only an administrator can have these scopes');
   return kept;

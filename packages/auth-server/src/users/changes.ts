@@ -1,27 +1,33 @@
+import { isDeepStrictEqual } from 'node:util';
 import { isDuplicate } from '@keyturn/service/database/errors';
 import { conflict, notFound } from '@keyturn/service/problem';
 import { type AuditedStore, type Change, change } from '../storage/change.js';
 import { newId } from '../storage/ids.js';
+import { nameKey } from './fields.js';
 import { findUserById } from './queries.js';
 import { ensureRoles } from './roles.js';
-import { authoritiesOf, grantedTo, newUser, type User } from './user.js';
+import { writeNewUsers, writeUserFields } from './rows.js';
+import { authoritiesOf, newUser, type User } from './user.js';
 
 export async function insertUser(work: Change, fields: Partial<User> & Pick<User, 'username'>): Promise<User> {
   const { db, counters, nowMs } = work;
   const user = newUser({ createdAtMs: nowMs, ...fields });
   // What a killed import left behind does not hold the name.
   if (counters.importLeaseMs < nowMs)
-    await db('users').where({ nameKey: user.nameKey }).where('importId', '>', counters.imports).delete();
+    await db('users')
+      .where({ nameKey: nameKey(user.username) })
+      .where('importId', '>', counters.imports)
+      .delete();
   try {
-    await db('users').insert(user);
+    await writeNewUsers(db, [user]);
   } catch (error) {
     throw isDuplicate(error) ? conflict(`The name ${user.username} is taken`) : error;
   }
-  await ensureRoles(work, grantedTo(user));
+  await ensureRoles(work, user.authorities);
   await work.audit('user.added', user.username, {
     source: user.source,
-    authorities: grantedTo(user),
-    admin: user.admin === 1,
+    authorities: user.authorities,
+    admin: user.admin,
   });
   return user;
 }
@@ -31,23 +37,26 @@ export async function patchUser(work: Change, before: User, event: string, patch
   const after = { ...before, ...patch };
   const endsSessions =
     patch.sessionsEndedAtMs !== undefined ||
-    after.enabled < before.enabled ||
+    (before.enabled && !after.enabled) ||
     after.passwordHash !== before.passwordHash ||
     (after.totpSecret === null) !== (before.totpSecret === null);
   const kept = authoritiesOf(after);
   const losesAccess =
-    endsSessions || after.admin < before.admin || authoritiesOf(before).some((name) => !kept.includes(name));
+    endsSessions || (before.admin && !after.admin) || authoritiesOf(before).some((name) => !kept.includes(name));
   const update = {
+    ...(after.email !== before.email && { emailVerified: false }),
     ...patch,
     ...(endsSessions && { sessionStamp: newId(), sessionsEndedAtMs: work.nowMs }),
     ...(losesAccess && { tokenStamp: newId() }),
   };
   if (Object.keys(update).length === 0) return before;
   if (losesAccess) await work.revoke(before.tokenStamp, await work.horizon('access'));
-  await work.db('users').where({ id: before.id }).update(update);
-  if (patch.authorities) await ensureRoles(work, grantedTo(after));
+  await writeUserFields(work.db, { ...before, ...update }, Object.keys(update));
+  if (patch.authorities) await ensureRoles(work, after.authorities);
   const detail = {
-    changed: Object.keys(patch).filter((name) => after[name as keyof User] !== before[name as keyof User]),
+    changed: Object.keys(patch).filter(
+      (name) => !isDeepStrictEqual(after[name as keyof User], before[name as keyof User]),
+    ),
     authorities: patch.authorities || patch.profile ? kept : undefined,
   };
   await work.audit(event, before.username, detail);

@@ -4,17 +4,31 @@ import { notFound } from '@keyturn/service/problem';
 import { type Page, type PageRequest, pageOf } from '../storage/paging.js';
 import { containing } from '../storage/sql.js';
 import { nameKey } from './fields.js';
-import { type User, type UserView, userView } from './user.js';
+import type { UserRow } from './rows.js';
+import { userFromRow } from './rows.js';
+import type { User } from './user.js';
+import { type UserView, userView } from './view.js';
 
 /** An import writes its users in small batches and then shows them all at once. */
-export const VISIBLE = `"importId" <= (select value from counters where name = 'imports')`;
+const VISIBLE = `"importId" <= (select value from counters where name = 'imports')`;
 
 export async function findUser(db: Database, name: string): Promise<User | undefined> {
-  return (await rawRows<User>(db, `select * from users where "nameKey" = ? and ${VISIBLE}`, [nameKey(name)]))[0];
+  const [row] = await rawRows<UserRow>(db, `select * from users where "nameKey" = ? and ${VISIBLE}`, [nameKey(name)]);
+  return row && userFromRow(row);
 }
 
-export function findUserById(db: Database, id: string): Promise<User | undefined> {
-  return db<User>('users').where({ id }).first();
+export async function findUsers(db: Database, nameKeys: readonly string[]): Promise<User[]> {
+  return (await db<UserRow>('users').whereIn('nameKey', nameKeys).whereRaw(VISIBLE)).map(userFromRow);
+}
+
+export async function findUserById(db: Database, id: string): Promise<User | undefined> {
+  const row = await db<UserRow>('users').where({ id }).first();
+  return row && userFromRow(row);
+}
+
+export async function findUserByStableId(db: Database, source: string, stableId: string): Promise<User | undefined> {
+  const row = await db<UserRow>('users').where({ source, stableId }).orderBy('createdAtMs').first();
+  return row && userFromRow(row);
 }
 
 export async function requireUser(db: Database, name: string): Promise<User> {
@@ -23,21 +37,17 @@ export async function requireUser(db: Database, name: string): Promise<User> {
   return user;
 }
 
-/** Names a user until their sessions are ended: by a new password, by disabling, or by an operator. */
-export function signInIdOf(user: User): string {
-  return `${user.id}.${user.sessionStamp}`;
-}
-
-export async function findSignedIn(db: Database, signInId: string): Promise<User | undefined> {
-  const user = await findUserById(db, signInId.split('.')[0] ?? '');
-  return user?.enabled && signInIdOf(user) === signInId ? user : undefined;
+/** The user, unless their sessions have been ended since they had this stamp. */
+export async function findUserWithStamp(db: Database, id: string, sessionStamp: string): Promise<User | undefined> {
+  const user = await findUserById(db, id);
+  return user?.enabled && user.sessionStamp === sessionStamp ? user : undefined;
 }
 
 export async function listUsers(
   db: Database,
   { after, limit, search }: PageRequest & { search?: string | undefined },
 ): Promise<Page<UserView>> {
-  const query = db<User>('users')
+  const query = db<UserRow>('users')
     .whereRaw(VISIBLE)
     .orderBy('nameKey')
     .limit(limit + 1);
@@ -48,7 +58,12 @@ export async function listUsers(
       containing(search),
     ]);
   }
-  return pageOf(await query, limit, (user) => user.nameKey, userView);
+  return pageOf(
+    await query,
+    limit,
+    (row) => row.nameKey,
+    (row) => userView(userFromRow(row)),
+  );
 }
 
 /** How many users were imported, and how many of them still have the hash they came with. */

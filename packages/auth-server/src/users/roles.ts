@@ -3,7 +3,6 @@ import { conflict, notFound } from '@keyturn/service/problem';
 import { type AuditedStore, type Change, change } from '../storage/change.js';
 import { type Page, type PageRequest, pageOf } from '../storage/paging.js';
 import { containing, insertRows } from '../storage/sql.js';
-import { grantedTo } from './user.js';
 
 /** An authority that has been granted at some time, with what it is for. */
 export interface Role {
@@ -55,7 +54,7 @@ export function removeRole(audited: AuditedStore, name: string): Promise<void> {
     const candidates = await db('users')
       .whereRaw("authorities like ? escape '!'", [containing(JSON.stringify(name))])
       .distinct('authorities');
-    if (candidates.some((user) => grantedTo(user).includes(name)))
+    if (candidates.some(({ authorities }) => JSON.parse(authorities).includes(name)))
       throw conflict(`Users still have ${name}; take it from them first`);
     if ((await db('roles').where({ name }).delete()) === 0) throw notFound(`No role is named ${name}`);
     await audit('role.removed', name);

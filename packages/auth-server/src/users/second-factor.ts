@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { conflict } from '@keyturn/service/problem';
 import { Secret, TOTP } from 'otpauth';
 import type { Vault } from '../keys/vault.js';
-import type { AuditedStore } from '../storage/change.js';
+import type { AuditedStore, Change } from '../storage/change.js';
 import { digestOf } from '../storage/ids.js';
 import type { Store } from '../storage/store.js';
 import { updateUser } from './changes.js';
@@ -40,7 +40,7 @@ export async function enrol(
   const codes = Array.from({ length: RECOVERY_CODES }, () => Secret.fromHex(randomBytes(10).toString('hex')).base32);
   await updateUser(audited, user.id, 'user.second-factor-enrolled', async (current, { db }) => {
     if (current.sessionStamp !== user.sessionStamp) throw conflict('The account has changed; sign in again');
-    return { totpSecret: await vault.seal(db, secret), totpStep, recoveryCodes: JSON.stringify(codes.map(digestOf)) };
+    return { totpSecret: await vault.seal(db, secret), totpStep, recoveryCodes: codes.map(digestOf) };
   });
   return codes.map((code) => code.replace(/.{4}(?!$)/g, '$&-'));
 }
@@ -60,12 +60,22 @@ export async function spendCode({ db, now }: Store, vault: Vault, user: User, co
   const totpStep = stepOf((await vault.unseal(db, totpSecret)).toString(), code, now());
   if (totpStep !== undefined)
     return (await db('users').where({ id }).where('totpStep', '<', totpStep).update({ totpStep })) === 1;
-  const unused: string[] = JSON.parse(recoveryCodes ?? '[]');
+  const unused = recoveryCodes ?? [];
   const left = unused.filter((digest) => digest !== digestOf(compact(code)));
   return (
     left.length < unused.length &&
     (await db('users')
-      .where({ id, recoveryCodes })
+      .where({ id, recoveryCodes: JSON.stringify(unused) })
       .update({ recoveryCodes: JSON.stringify(left) })) === 1
   );
+}
+
+/** Gives each enrolled user a secret that nobody has, so that only a recovery code lets them in. Returns how many. */
+export async function voidAuthenticators({ db }: Change, vault: Vault): Promise<number> {
+  const ids = await db('users').whereNotNull('totpSecret').pluck('id');
+  for (const id of ids)
+    await db('users')
+      .where({ id })
+      .update({ totpSecret: await vault.seal(db, newTotpSecret()) });
+  return ids.length;
 }

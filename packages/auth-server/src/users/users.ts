@@ -7,10 +7,11 @@ import { type AuditedStore, change } from '../storage/change.js';
 import { deleteUser, insertUser, updateUser } from './changes.js';
 import { authorityList, email, plainText, username } from './fields.js';
 import { requireUser } from './queries.js';
-import { DATABASE_SOURCE, grantedTo, type User } from './user.js';
+import { DATABASE_SOURCE, type User } from './user.js';
 
 const editable = {
   email: email.nullable().optional(),
+  emailVerified: z.boolean().optional(),
   firstName: plainText(255).nullable().optional(),
   lastName: plainText(255).nullable().optional(),
   authorities: authorityList.optional(),
@@ -25,24 +26,13 @@ export const userInput = z.strictObject({
 });
 export const userPatch = z.strictObject(editable);
 
-function columns({
-  authorities,
-  enabled,
-  admin,
-  email,
-  firstName,
-  lastName,
-}: z.output<typeof userPatch>): Partial<User> {
-  const bit = (flag: boolean | undefined): number | undefined => (flag === undefined ? undefined : Number(flag));
-  const values = {
-    email,
-    firstName,
-    lastName,
-    authorities: authorities && JSON.stringify(authorities),
-    enabled: bit(enabled),
-    admin: bit(admin),
-  };
-  return Object.fromEntries(Object.entries(values).filter(([, value]) => value !== undefined));
+function definedFields(patch: z.output<typeof userPatch>): Partial<User> {
+  return Object.fromEntries(Object.entries(patch).filter(([, value]) => value !== undefined));
+}
+
+function requireAddressToVerify(patch: Partial<User>, before?: User): Partial<User> {
+  if (patch.emailVerified && !{ ...before, ...patch }.email) throw invalid('The user has no e-mail address to verify');
+  return patch;
 }
 
 /** What operators and users do to accounts. The commands and the admin API both call these. */
@@ -73,28 +63,30 @@ export class Users {
         source,
         passwordHash,
         sessionsEndedAtMs: isSelfMade ? work.nowMs : null,
-        ...columns(rest),
+        ...requireAddressToVerify(definedFields(rest)),
       }),
     );
   }
 
   async update(audited: AuditedStore, name: string, patch: z.input<typeof userPatch>): Promise<User> {
     const event = patch.enabled === undefined ? 'user.updated' : patch.enabled ? 'user.enabled' : 'user.disabled';
-    const changed = columns(parsed(userPatch, patch));
-    return updateUser(audited, (await requireUser(audited.db, name)).id, event, () => changed);
+    const changed = definedFields(parsed(userPatch, patch));
+    return updateUser(audited, (await requireUser(audited.db, name)).id, event, (user) =>
+      requireAddressToVerify(changed, user),
+    );
   }
 
   async grant(audited: AuditedStore, name: string, authority: string): Promise<User> {
     return updateUser(audited, (await requireUser(audited.db, name)).id, 'user.granted', (user) =>
-      columns(parsed(userPatch, { authorities: [...new Set([...grantedTo(user), authority])] })),
+      definedFields(parsed(userPatch, { authorities: [...new Set([...user.authorities, authority])] })),
     );
   }
 
   async ungrant(audited: AuditedStore, name: string, authority: string): Promise<User> {
     return updateUser(audited, (await requireUser(audited.db, name)).id, 'user.ungranted', (user) => {
-      if (!grantedTo(user).includes(authority))
+      if (!user.authorities.includes(authority))
         throw notFound(`${user.username} has not been granted ${authority} in Keyturn`);
-      return columns({ authorities: grantedTo(user).filter((held) => held !== authority) });
+      return definedFields({ authorities: user.authorities.filter((held) => held !== authority) });
     });
   }
 
@@ -105,7 +97,7 @@ export class Users {
     return updateUser(audited, user.id, 'user.password-changed', (_, { nowMs }) => ({
       passwordHash,
       passwordChangedAtMs: nowMs,
-      demo: 0,
+      demo: false,
     }));
   }
 

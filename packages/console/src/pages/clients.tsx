@@ -4,11 +4,20 @@ import { admin, path } from '../admin.js';
 import { Action, Field, type Fields, Tags, words } from '../controls.js';
 import { Listing, usePaged } from '../listing.js';
 
-const LISTS = { grants: 'Grants', scopes: 'Scopes', audiences: 'Audiences', redirectUris: 'Redirect URIs' };
+const LISTS = {
+  grants: 'Grants',
+  scopes: 'Scopes',
+  audiences: 'Audiences',
+  redirectUris: 'Redirect URIs',
+  postLogoutUris: 'Post-logout URIs',
+  origins: 'Origins',
+};
 type List = keyof typeof LISTS;
 
 interface Client extends Record<List, string[]> {
   id: string;
+  name: string | null;
+  pkce: 'required' | 'optional';
   public: boolean;
   enabled: boolean;
   accessTtl: string;
@@ -20,17 +29,24 @@ const NEW_CLIENT: Partial<Client> = { grants: ['authorization_code', 'refresh_to
 function ClientFields({ client }: { client: Partial<Client> }): VNode {
   return (
     <>
+      <Field label="Name that users see" name="name" value={client.name ?? ''} optional />
       {Object.entries(LISTS).map(([name, label]) => (
         <Field key={name} label={label} name={name} value={client[name as List]?.join(' ')} optional />
       ))}
       <Field label="Access token lifetime" name="accessTtl" value={client.accessTtl} />
+      <label class="row">
+        <input type="checkbox" name="pkce" defaultChecked={client.pkce === 'required'} disabled={client.public} />{' '}
+        Require PKCE, as a public client always does
+      </label>
     </>
   );
 }
 
-function configOf(fields: Fields): object {
+function configOf(fields: Fields, isPublic: boolean): object {
   return {
     ...Object.fromEntries(Object.keys(LISTS).map((name) => [name, words(fields[name])])),
+    name: fields.name || null,
+    pkce: isPublic || 'pkce' in fields ? 'required' : 'optional',
     accessTtl: fields.accessTtl,
   };
 }
@@ -44,7 +60,7 @@ export function Clients(): VNode {
     const url = path`/clients/${client.id}`;
     return (
       <div class="row end">
-        <Action label="Edit" run={(fields) => send('PATCH', url, configOf(fields))}>
+        <Action label="Edit" run={(fields) => send('PATCH', url, configOf(fields, client.public))}>
           <ClientFields client={client} />
         </Action>
         {!client.public && (
@@ -73,7 +89,13 @@ export function Clients(): VNode {
         <h1>Clients</h1>
         <Action
           label="Add client"
-          run={(fields) => send('POST', '/clients', { id: fields.id, public: 'public' in fields, ...configOf(fields) })}
+          run={(fields) =>
+            send('POST', '/clients', {
+              id: fields.id,
+              public: 'public' in fields,
+              ...configOf(fields, 'public' in fields),
+            })
+          }
         >
           <Field label="Id" name="id" />
           <ClientFields client={NEW_CLIENT} />

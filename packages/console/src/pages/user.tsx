@@ -6,6 +6,7 @@ import { statusOf, type User } from './users.js';
 
 interface Session extends Record<'id' | 'clientId' | 'createdAt' | 'refreshedAt', string> {
   scopes: string[];
+  browser: string | null;
 }
 
 interface Props {
@@ -19,7 +20,11 @@ function Account({ user, send }: Props): VNode {
   const remove = (): Promise<void> => admin('DELETE', path`/users/${username}`).then(() => location.assign('#users'));
   return (
     <section>
-      <p>{[user.email, user.source, statusOf(user)].filter(Boolean).join(' · ')}</p>
+      <p>
+        {[user.email && (user.emailVerified ? user.email : `${user.email} (unverified)`), user.source, statusOf(user)]
+          .filter(Boolean)
+          .join(' · ')}
+      </p>
       <div class="row">
         <Action
           label={enabled ? 'Disable' : 'Enable'}
@@ -34,6 +39,16 @@ function Account({ user, send }: Props): VNode {
         {user.source === 'database' && (
           <Action label="Set password" run={({ password }) => send('PUT', '/password', { password })}>
             <Field label="New password" name="password" type="password" />
+          </Action>
+        )}
+        {user.email && (
+          <Action
+            label={user.emailVerified ? 'Mark unverified' : 'Mark verified'}
+            run={() => send('PATCH', '', { emailVerified: !user.emailVerified })}
+          >
+            <p>
+              Apps are told whether {user.email} is known to belong to {username}. Some admit users by it.
+            </p>
           </Action>
         )}
         {user.secondFactor && (
@@ -101,12 +116,15 @@ export function UserPage({ name }: { name: string }): VNode {
         columns={{
           Client: ({ clientId }) => clientId,
           Scopes: ({ scopes }) => <Tags names={scopes} />,
+          Browser: ({ browser }) => browser ?? '',
           Began: ({ createdAt }) => when(createdAt),
           Refreshed: ({ refreshedAt }) => when(refreshedAt),
-          '': ({ id, clientId }) => (
+          '': ({ id, clientId, browser }) => (
             <div class="row end">
               <Action label="End" danger run={() => admin('DELETE', path`/sessions/${id}`).then(sessions.reload)}>
-                <p>This session of {clientId} ends, with its tokens.</p>
+                <p>
+                  This session of {clientId} ends, with its tokens.{browser && ' Its browser must sign in again.'}
+                </p>
               </Action>
             </div>
           ),

@@ -63,7 +63,9 @@ export function jwtVerifier(issuer: Issuer, shared: Shared): (token: string) => 
         throw invalidToken('The token is not an access token');
       }
       const untilMs = ((payload.exp ?? 0) + shared.clockToleranceSeconds) * 1000;
-      return verified(payload, textClaim(protectedHeader.kid, 'kid'), { token, issuer, loaded, keyEpoch, untilMs });
+      // Whoever has the legacy key chooses the jti, so the feed keeps such ids apart from the issuer's own.
+      const ids = [textClaim(protectedHeader.kid, 'kid'), byLegacyKey ? `legacy:${payload.jti}` : undefined];
+      return verified(payload, ids, { token, issuer, loaded, keyEpoch, untilMs });
     } catch (error) {
       throw refusal(error);
     }

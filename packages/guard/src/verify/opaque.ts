@@ -33,7 +33,7 @@ export function opaqueVerifier(
       throw invalidToken('The token is unknown, expired or revoked');
     }
     const untilMs = Math.min(body.exp * 1000, nowMs + cacheSeconds * 1000);
-    return verified(body, undefined, { token, issuer, loaded, keyEpoch: loaded.keys.epoch, untilMs });
+    return verified(body, [], { token, issuer, loaded, keyEpoch: loaded.keys.epoch, untilMs });
   }
 
   return async (token) => {

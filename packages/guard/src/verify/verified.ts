@@ -45,13 +45,14 @@ function refuseOtherKinds(claims: Claims, options: IssuerOptions): void {
 /** Takes claims that the issuer vouches for. Throws unless they are those of an access token for this API. */
 export function verified(
   claims: Claims,
-  keyId: string | undefined,
+  /** What else the feed may list the token under, beside the ids in its claims. */
+  otherIds: readonly (string | undefined)[],
   { token, issuer, loaded, keyEpoch, untilMs }: Omit<Verified, 'principal' | 'ids'>,
 ): Verified {
   const { options } = issuer;
   requireAudience(claims, options);
   refuseOtherKinds(claims, options);
   const principal = principalFrom(claims, options);
-  const ids = [keyId, textClaim(claims.jti, 'jti'), principal.sessionId, ...listClaim(claims.stamps, 'stamps')];
+  const ids = [...otherIds, textClaim(claims.jti, 'jti'), principal.sessionId, ...listClaim(claims.stamps, 'stamps')];
   return { token, issuer, loaded, keyEpoch, untilMs, principal, ids: ids.filter((id) => id !== undefined) };
 }

@@ -35,6 +35,6 @@ export async function readJson(ctx: Koa.Context): Promise<unknown> {
   }
 }
 
-export async function readForm(ctx: Koa.Context): Promise<Parameters> {
-  return parseForm(strictUtf8(await readBody(ctx), 'The body'));
+export async function readForm(ctx: Koa.Context, parameters?: Parameters): Promise<Parameters> {
+  return parseForm(strictUtf8(await readBody(ctx), 'The body'), parameters);
 }

@@ -9,6 +9,8 @@ import { HttpError, toHttpError } from './errors.js';
 export interface EdgeOptions {
   settings: ServiceSettings;
   logger: Logger;
+  /** Whether this request's origin may read the answer, though `corsOrigins` does not list it. */
+  allowsOrigin?: (ctx: Koa.Context) => boolean;
   answer(ctx: Koa.Context, failure: HttpError): void;
   observe(route: string, status: number, seconds: number): void;
 }
@@ -28,10 +30,10 @@ function levelOf(route: string, status: number): 'debug' | 'info' | 'warn' | 'er
   return status === 200 && POLLED.has(route) ? 'debug' : 'info';
 }
 
-function corsFor(origins: readonly string[]): Koa.Middleware {
+function corsFor(origins: readonly string[], allowsOrigin: EdgeOptions['allowsOrigin']): Koa.Middleware {
   const allowed = new Set(origins);
   return cors({
-    origin: (ctx) => (allowed.has(ctx.get('origin')) ? ctx.get('origin') : ''),
+    origin: (ctx) => (allowed.has(ctx.get('origin')) || allowsOrigin?.(ctx) ? ctx.get('origin') : ''),
     exposeHeaders: ['WWW-Authenticate', 'Retry-After', 'X-Request-Id'],
     maxAge: 600,
     keepHeadersOnError: false,
@@ -39,8 +41,9 @@ function corsFor(origins: readonly string[]): Koa.Middleware {
 }
 
 /** The outermost middleware: request id, security headers, CORS, the one error handler, the log line. */
-export function edge({ settings, logger, answer, observe }: EdgeOptions): Koa.Middleware {
-  const withCors = settings.corsOrigins.length > 0 ? corsFor(settings.corsOrigins) : undefined;
+export function edge({ settings, logger, allowsOrigin, answer, observe }: EdgeOptions): Koa.Middleware {
+  const withCors =
+    settings.corsOrigins.length > 0 || allowsOrigin ? corsFor(settings.corsOrigins, allowsOrigin) : undefined;
   return async (ctx, next) => {
     const startMs = performance.now();
     const given = ctx.req.headers['x-request-id'];

@@ -22,11 +22,7 @@ export interface Route<Query extends z.ZodType = z.ZodType, Body extends z.ZodTy
   response?: z.ZodType;
   status?: 200 | 201 | 204;
   /** Returns the answer's body, or nothing when it has answered through `ctx`. */
-  handle(
-    ctx: RouteContext,
-    input: { query: z.output<Query>; body: z.output<Body> },
-    next: () => Promise<unknown>,
-  ): unknown;
+  handle(ctx: RouteContext, input: { query: z.output<Query>; body: z.output<Body> }): unknown;
 }
 
 export function route<Query extends z.ZodType, Body extends z.ZodType>(declaration: Route<Query, Body>): Route {
@@ -42,12 +38,12 @@ export function pathParameter(ctx: RouteContext, name: string): string {
 export function routerFor(routes: readonly Route[]): Router {
   const router = new Router({ sensitive: true });
   for (const { method, path, rule, query, body, status, handle } of routes) {
-    router[method.toLowerCase() as Lowercase<Route['method']>](path, allow(rule), async (ctx, next) => {
+    router[method.toLowerCase() as Lowercase<Route['method']>](path, allow(rule), async (ctx) => {
       const input = {
         query: query && parsed(query, parseForm(ctx.querystring)),
         body: body && parsed(body, await readJson(ctx)),
       };
-      const result = await handle(ctx, input, next);
+      const result = await handle(ctx, input);
       if (status) ctx.status = status;
       if (result !== undefined && status !== 204) ctx.body = result;
     });

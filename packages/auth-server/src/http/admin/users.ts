@@ -6,8 +6,9 @@ import { authorityName } from '../../users/fields.js';
 import { listUsers, requireUser } from '../../users/queries.js';
 import { describeRole, listRoles, type Role, removeRole } from '../../users/roles.js';
 import { resetSecondFactor } from '../../users/second-factor.js';
-import { type User, userView } from '../../users/user.js';
+import type { User } from '../../users/user.js';
 import { userInput, userPatch } from '../../users/users.js';
+import { userView } from '../../users/view.js';
 import { auditedStoreOf, type RouteServices } from '../context.js';
 import { mayReadUsers, mayWrite, paging } from './access.js';
 

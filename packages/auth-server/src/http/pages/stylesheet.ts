@@ -1,4 +1,7 @@
-export const STYLESHEET = `
+import { permitAll } from '@keyturn/guard';
+import type { Route } from '@keyturn/service/http/routes';
+
+const STYLESHEET = `
 :root { color-scheme: light dark; --page: #f3f4f7; --card: #fff; --text: #1b1f2a; --soft: #596174; --line: #8a92a5; --accent: #2b54d4; --on-accent: #fff; --bad: #b3261e; }
 @media (prefers-color-scheme: dark) {
   :root { --page: #12151c; --card: #1c212c; --text: #e8eaf0; --soft: #a3abbd; --line: #6b7488; --accent: #8fabff; --on-accent: #10131a; --bad: #ff9d94; }
@@ -18,6 +21,16 @@ button { margin-top: 1.25rem; border-color: var(--accent); background: var(--acc
 button.quiet { margin-top: .6rem; border-color: var(--line); background: none; color: inherit; }
 :focus-visible { outline: 2px solid var(--accent); outline-offset: 2px; }
 [role=alert] { margin-top: 1rem; padding-left: .75rem; border-left: 3px solid var(--bad); color: var(--bad); }
-[role=img] svg { display: block; width: 13rem; margin: 1rem auto; border-radius: .5rem; }
+svg { display: block; width: 13rem; margin: 1rem auto; border-radius: .5rem; }
 code { font: .9rem ui-monospace, monospace; color: var(--text); }
 `;
+
+export const stylesheetRoute: Route = {
+  method: 'GET',
+  path: '/oauth/pages.css',
+  rule: permitAll,
+  handle(ctx) {
+    ctx.type = 'css';
+    return STYLESHEET;
+  },
+};

@@ -1,56 +1,64 @@
-import type { AuthorizationCode } from 'oidc-provider';
-import type { SourceChain } from '../../sign-in/source-chain.js';
+import { invalidGrant } from '@keyturn/service/problem';
+import { endBrowserSignIns, findBrowserSignIn } from '../../sessions/browser-sign-ins.js';
+import { forbidSession } from '../../sessions/ending.js';
+import { auditedAsClient } from '../../storage/change.js';
 import { digestOf } from '../../storage/ids.js';
-import type { Store } from '../../storage/store.js';
-import type { TokenIssuer, TokenResponse } from '../../tokens/issuer.js';
-import { IDENTITY_SCOPES } from '../../tokens/scopes.js';
-import type { TokenSigner } from '../../tokens/signer.js';
-import { findSignedIn } from '../../users/queries.js';
-import type { User } from '../../users/user.js';
-import { type ClientRequest, invalidGrant, noLongerAdmitted } from '../request.js';
+import { reachOf } from '../../tokens/authorization.js';
+import { mayHaveScope, scopesFor } from '../../tokens/scopes.js';
+import { required } from '../request.js';
+import type { Grant } from './grant.js';
+import { noLongerAdmitted } from './grant.js';
 
-/** Follows from the code, so that a replay knows which session to end. */
-export function sessionIdOfCode(code: string): string {
-  return digestOf(`session of ${code}`).slice(0, 32);
-}
+/** Longer than a code lasts, so that the first use cannot store its session after the second has barred the id. */
+const BAR_MS = 600_000;
 
-/** OpenID Connect Core §5.4 */
-export function identityClaims(user: User, scopes: readonly string[]): object {
-  const profile = {
-    preferred_username: user.username,
-    given_name: user.firstName ?? undefined,
-    family_name: user.lastName ?? undefined,
-  };
-  return {
-    sub: user.id,
-    ...(scopes.includes('profile') && profile),
-    ...(scopes.includes('email') && { email: user.email ?? undefined }),
-  };
-}
+/**
+ * A replay finds its session by this id for as long as the session lives. The verifier is part of it, so that a stolen
+ * code alone ends nothing.
+ */
+const sessionIdOf = (code: string, verifier = ''): string => digestOf(JSON.stringify([code, verifier])).slice(0, 32);
 
-/** RFC 6749 §4.1.4, for a code that oidc-provider has checked and spent. */
-export async function tokensForCode(
-  { store, chain, issuer, signer }: { store: Store; chain: SourceChain; issuer: TokenIssuer; signer: TokenSigner },
-  { client }: ClientRequest,
-  code: AuthorizationCode,
-): Promise<TokenResponse> {
-  const stored = await findSignedIn(store.db, code.accountId ?? '');
-  if (!stored) throw invalidGrant('The user’s sign-in has ended');
-  // A browser that is still signed in gets codes with no password, so this is where the source is asked again.
-  const checked = await chain.reload(stored);
-  if (checked.outcome === 'rejected') {
-    await store
-      .db('browserRecords')
-      .where({ uid: code.sessionUid ?? '' })
-      .delete();
-    throw noLongerAdmitted(checked.reason);
-  }
-  const { user } = checked;
-  const scopes = [...code.scopes].filter((scope) => client.scopes.includes(scope) || IDENTITY_SCOPES.includes(scope));
-  const { amr = [], nonce, authTime } = code;
-  const id = sessionIdOfCode(code.jti);
-  const response = await issuer.forUser({ client, user, scopes, amr, id, browserId: code.sessionUid });
-  if (!scopes.includes('openid')) return response;
-  const claims = { ...identityClaims(user, scopes), sid: id, amr, nonce, auth_time: authTime };
-  return { ...response, id_token: await signer.identity(client, claims, response.access_token) };
-}
+/** RFC 6749 §4.1.3 */
+export const authorizationCodeGrant: Grant = {
+  parameters: ['code', 'code_verifier', 'redirect_uri'],
+  async authorize({ store, sessions, chain }, { client, parameters, address, checkCode }) {
+    const id = sessionIdOf(required(parameters, 'code'), parameters.code_verifier);
+    const refuseReplay = async (): Promise<never> => {
+      const audited = auditedAsClient(store, client.id, address);
+      await forbidSession(audited, id, client.id, store.now() + BAR_MS, 'session.code-replayed');
+      throw invalidGrant('The code has already been used, so its session has been ended');
+    };
+    if ((await sessions.load(id))?.session.clientId === client.id) return refuseReplay();
+
+    const code = await checkCode();
+    const browserSignIn = await findBrowserSignIn(store, code.browserSignInId);
+    if (!browserSignIn) throw invalidGrant("The user's sign-in has ended");
+    const { browserId, userId } = browserSignIn;
+    // A browser that is still signed in gets codes with no password, so this is where the source is asked again.
+    const verdict = await chain.reload(browserSignIn.user);
+    if (verdict.outcome === 'rejected') {
+      await endBrowserSignIns(store, { browserId, userId });
+      throw noLongerAdmitted(verdict.reason);
+    }
+    const { user } = verdict;
+    const scopes = scopesFor(
+      user,
+      code.scopes.filter((scope) => mayHaveScope(client, scope)),
+    );
+    // Last, so that the app can try the code again after an outage of the source.
+    if (!(await code.spend())) return refuseReplay();
+    return {
+      client,
+      scopes,
+      reach: reachOf(client, browserId, scopes),
+      signIn: { user, amr: code.amr, atMs: code.signedInAtMs, browserId },
+      session: {
+        kind: 'new',
+        id,
+        refreshable: client.grants.includes('refresh_token'),
+        browserSignInId: browserSignIn.id,
+      },
+      idToken: scopes.includes('openid') ? { nonce: code.nonce } : undefined,
+    };
+  },
+};

@@ -1,11 +1,10 @@
-import type { TokenIssuer, TokenResponse } from '../../tokens/issuer.js';
-import { requestedScopes } from '../../tokens/scopes.js';
-import type { ClientRequest } from '../request.js';
+import { grantedScopes, splitScopes } from '../../tokens/scopes.js';
+import type { Grant } from './grant.js';
 
 /** RFC 6749 §4.4 */
-export function clientCredentialsGrant(
-  { issuer }: { issuer: TokenIssuer },
-  { client, parameters }: ClientRequest,
-): Promise<TokenResponse> {
-  return issuer.tokens({ client, scopes: requestedScopes(parameters.scope, client.scopes) });
-}
+export const clientCredentialsGrant: Grant = {
+  parameters: ['scope'],
+  async authorize(_services, { client, parameters }) {
+    return { client, scopes: grantedScopes(splitScopes(parameters.scope), client.scopes), reach: 'apis' };
+  },
+};

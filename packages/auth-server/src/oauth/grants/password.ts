@@ -1,23 +1,19 @@
-import { Problem } from '@keyturn/service/problem';
-import { REFUSALS, type SignIn } from '../../sign-in/sign-in.js';
-import type { TokenIssuer, TokenResponse } from '../../tokens/issuer.js';
-import { requestedScopes } from '../../tokens/scopes.js';
-import { type ClientRequest, invalidGrant, required } from '../request.js';
+import { requireAccepted } from '../../sign-in/sign-in.js';
+import { authorizationByPassword } from '../../tokens/authorization.js';
+import { grantedUserScopes } from '../../tokens/scopes.js';
+import { required } from '../request.js';
+import type { Grant } from './grant.js';
 
 /** RFC 6749 §4.3, with `otp` for a user who has a second factor. */
-export async function passwordGrant(
-  { signIn, issuer }: { signIn: SignIn; issuer: TokenIssuer },
-  { client, parameters, address }: ClientRequest,
-): Promise<TokenResponse> {
-  const scopes = requestedScopes(parameters.scope, client.scopes);
-  const origin = { address, via: `client:${client.id}` };
-  const result = await signIn.withPassword(
-    required(parameters, 'username'),
-    required(parameters, 'password'),
-    parameters.otp,
-    origin,
-  );
-  if (result.outcome === 'accepted') return issuer.forUser({ client, scopes, user: result.user, amr: result.amr });
-  const message = REFUSALS[result.reason];
-  throw result.reason === 'code-needed' ? new Problem('invalid', 'mfa_required', message) : invalidGrant(message);
-}
+export const passwordGrant: Grant = {
+  parameters: ['username', 'password', 'otp', 'scope'],
+  async authorize({ store, signIn }, { client, parameters, address }) {
+    const scopes = grantedUserScopes(parameters.scope, client.scopes);
+    const result = await signIn.begin(
+      { username: required(parameters, 'username'), password: required(parameters, 'password'), otp: parameters.otp },
+      { address, via: `client:${client.id}` },
+    );
+    const refreshable = client.grants.includes('refresh_token');
+    return authorizationByPassword(client, requireAccepted(result), { scopes, refreshable, nowMs: store.now() });
+  },
+};

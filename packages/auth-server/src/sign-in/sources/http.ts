@@ -5,6 +5,7 @@ import type { HttpSettings } from '../settings.js';
 const MAX_ANSWER_BYTES = 65_536;
 
 const answer = z.object({
+  stableId: z.union([z.string(), z.int().transform(String)]).nullish(),
   authorities: z.array(z.string()).nullish(),
   attributes: z.record(z.string(), z.unknown()).nullish(),
 });
@@ -26,7 +27,7 @@ async function readAnswer(response: Response): Promise<z.output<typeof answer>> 
     return answer.parse(JSON.parse(bytes.toString() || '{}'));
   } catch {
     // A proxy's or a login page's 200 must not sign anyone in. The parser's message would quote the answer.
-    throw new Error('The answer is not JSON of the form {authorities?, attributes?}');
+    throw new Error('The answer is not JSON of the form {stableId?, authorities?, attributes?}');
   }
 }
 
@@ -49,10 +50,11 @@ export function httpSource({ name, url, timeout, defaultAuthorities }: HttpSetti
         signal: AbortSignal.timeout(timeout),
       });
       if (response.status === 200) {
-        const { authorities, attributes } = await readAnswer(response);
+        const { stableId, authorities, attributes } = await readAnswer(response);
         return {
           outcome: 'accepted',
           identity: {
+            stableId: stableId ?? undefined,
             authorities: authorities?.length ? authorities : defaultAuthorities,
             attributes: attributes ?? undefined,
           },

@@ -24,10 +24,12 @@ const inFilter = (value: string): string => value.replace(/[\0()*\\]/g, hexEscap
 const filled = (pattern: string, ...values: string[]): string =>
   pattern.replace(/\{([01])\}/g, (_, index: string) => values[Number(index)] ?? '');
 
-function valuesOf(entry: Entry, attribute: string): string[] {
+function rawValuesOf(entry: Entry, attribute: string): (string | Buffer)[] {
   const name = Object.keys(entry).find((key) => key.toLowerCase() === attribute.toLowerCase());
-  return name ? [entry[name] ?? []].flat().map(String) : [];
+  return name ? [entry[name] ?? []].flat() : [];
 }
+
+const valuesOf = (entry: Entry, attribute: string): string[] => rawValuesOf(entry, attribute).map(String);
 
 /**
  * How an administrator's "disabled" is written by OpenLDAP, Active Directory and 389 Directory Server. A lock-out after
@@ -39,15 +41,25 @@ const DISABLED_BY: Record<string, (value: string) => boolean> = {
   nsAccountLock: (value) => value.toLowerCase() === 'true',
 };
 
+/** The ids of 389 Directory Server, Active Directory, and RFC 4530. The first may be given an entryUUID later. */
+const ID_ATTRIBUTES = ['nsUniqueId', 'objectGUID', 'entryUUID'];
+
+function stableIdOf(entry: Entry, attributes: readonly string[]): string | undefined {
+  const [id] = attributes.flatMap((attribute) => rawValuesOf(entry, attribute));
+  return Buffer.isBuffer(id) ? id.toString('hex') : id;
+}
+
 export class LdapSource implements SignInSource {
   readonly name: string;
   readonly #nameAttribute: string;
+  readonly #idAttributes: readonly string[];
   readonly #managerPassword: string | undefined;
   readonly #ca: Buffer | undefined;
 
   constructor(private readonly settings: LdapSettings) {
     const { name, userDn, userFilter, managerPassword, managerPasswordFile, caFile } = settings;
     this.name = name;
+    this.#idAttributes = settings.idAttribute ? [settings.idAttribute] : ID_ATTRIBUTES;
     this.#nameAttribute = /([\w-]+)=\{0\}/.exec(userDn ?? userFilter)?.[1] ?? '';
     this.#managerPassword = managerPasswordFile
       ? readNamedFile(managerPasswordFile, 'managerPasswordFile')
@@ -155,10 +167,11 @@ export class LdapSource implements SignInSource {
 
   async #find(client: Client, username: string): Promise<Entry | undefined> {
     const { userDn, userBase = '', userFilter } = this.settings;
-    const attributes = [this.#nameAttribute, 'mail', ...Object.keys(DISABLED_BY)];
+    const attributes = [this.#nameAttribute, 'mail', ...this.#idAttributes, ...Object.keys(DISABLED_BY)];
+    const wanted = { attributes, explicitBufferAttributes: ['objectGUID'] };
     const entries = userDn
-      ? await this.#search(client, filled(userDn, inDn(username)), { scope: 'base', attributes })
-      : (await client.search(userBase, { filter: filled(userFilter, inFilter(username)), attributes })).searchEntries;
+      ? await this.#search(client, filled(userDn, inDn(username)), { scope: 'base', ...wanted })
+      : (await client.search(userBase, { filter: filled(userFilter, inFilter(username)), ...wanted })).searchEntries;
     const [entry] = entries;
     return entry && entries.length === 1 && this.#ownName(entry, username) ? entry : undefined;
   }
@@ -185,8 +198,10 @@ export class LdapSource implements SignInSource {
     return {
       outcome: 'accepted',
       identity: {
+        stableId: stableIdOf(entry, this.#idAttributes),
         username,
         email: valuesOf(entry, 'mail')[0],
+        emailVerified: this.settings.trustEmail,
         authorities: authorities.sort(),
         fallbackAuthorities: defaultAuthorities,
       },

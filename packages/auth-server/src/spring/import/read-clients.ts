@@ -6,7 +6,8 @@ import {
   clientId,
   configFrom,
   DEFAULT_CONFIG,
-  GRANTS,
+  defaultPkce,
+  GRANT_TYPES,
   requireCoherent,
 } from '../../clients/client.js';
 import type { BareHash, ForeignHash } from '../../passwords/formats.js';
@@ -34,7 +35,7 @@ function configOf(row: Row, isPublic: boolean, note: (message: string) => void):
   const redirectUris = listIn(row.redirectUris);
   // Spring's default for an empty cell.
   const grants = listIn(row.grants ?? 'authorization_code,refresh_token').filter((grant) => {
-    if (!(GRANTS as readonly string[]).includes(grant))
+    if (!(GRANT_TYPES as readonly string[]).includes(grant))
       note(`The ${grant} grant has no equivalent here and is dropped from`);
     else if (grant === 'client_credentials' && isPublic) note('client_credentials needs a secret and is dropped from');
     else if (grant === 'authorization_code' && redirectUris.length === 0)
@@ -44,7 +45,7 @@ function configOf(row: Row, isPublic: boolean, note: (message: string) => void):
   });
   const [scopes, audiences] = [listIn(row.scope), listIn(row.resourceIds)];
   if (grants.includes('authorization_code'))
-    note('Clients whose authorization_code grant needs PKCE and an exact redirect URI here');
+    note(`Clients whose authorization_code grant needs ${isPublic ? 'PKCE and ' : ''}an exact redirect URI here`);
   if (scopes.length === 0)
     note('Clients with no scope, which in Spring means any; list theirs with clients update --scope');
   if (audiences.length === 0)
@@ -59,6 +60,7 @@ function configOf(row: Row, isPublic: boolean, note: (message: string) => void):
     authorities: listIn(row.authorities),
     accessTtl: seconds(row.accessValidity, ACCESS_SECONDS, ACCESS_SECONDS, 'access'),
     refreshTtl: seconds(row.refreshValidity, REFRESH_SECONDS, TEN_YEARS_SECONDS, 'refresh'),
+    pkce: defaultPkce(isPublic),
     refresh: 'reuse',
     allowQuery: true,
     firstParty: /^(true|t|1)$/i.test(row.autoApprove ?? ''),

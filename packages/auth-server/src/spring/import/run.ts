@@ -5,15 +5,16 @@ import type { Passwords } from '../../passwords/passwords.js';
 import type { AuditedStore, Change } from '../../storage/change.js';
 import { newId } from '../../storage/ids.js';
 import { patchUser } from '../../users/changes.js';
-import { findUserById, VISIBLE } from '../../users/queries.js';
+import { nameKey } from '../../users/fields.js';
+import { findUserById, findUsers } from '../../users/queries.js';
 import { ensureRoles } from '../../users/roles.js';
 import type { User } from '../../users/user.js';
 import { Findings } from './findings.js';
+import { catchUp, importedUser } from './imported-users.js';
 import { readSourceClients, type SourceClient } from './read-clients.js';
 import { readUsers, type SourceUser } from './read-users.js';
 import { Staging } from './staging.js';
 import type { Tables } from './tables.js';
-import { catchUp, importedUser } from './user-rows.js';
 
 export interface ImportOptions {
   bareHash: BareHash | undefined;
@@ -63,14 +64,11 @@ class Run {
   ) {}
 
   async takeBatch(batch: SourceUser[]): Promise<void> {
-    const rows = await this.audited
-      .db<User>('users')
-      .whereIn(
-        'nameKey',
-        batch.map((user) => user.nameKey),
-      )
-      .whereRaw(VISIBLE);
-    const known = new Map(rows.map((user) => [user.nameKey, user]));
+    const stored = await findUsers(
+      this.audited.db,
+      batch.map((user) => user.nameKey),
+    );
+    const known = new Map(stored.map((user) => [nameKey(user.username), user]));
     const fresh = await Promise.all(batch.map((source) => this.#take(source, known.get(source.nameKey))));
     await this.staging?.add(fresh.filter((user) => user !== undefined));
   }

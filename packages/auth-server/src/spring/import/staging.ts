@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { isDuplicate } from '@keyturn/service/database/errors';
 import { conflict } from '@keyturn/service/problem';
 import { type AuditedStore, type Change, change } from '../../storage/change.js';
-import { insertRows } from '../../storage/sql.js';
+import { writeNewUsers } from '../../users/rows.js';
 import type { User } from '../../users/user.js';
 
 const LEASE_MS = 10_000;
@@ -58,7 +58,7 @@ export class Staging {
 
   async add(users: User[]): Promise<void> {
     try {
-      await this.#leased(({ db }) => insertRows(db, 'users', users));
+      await this.#leased(({ db }) => writeNewUsers(db, users));
     } catch (error) {
       throw isDuplicate(error)
         ? conflict('A user was added during the import under a name in it; nothing was imported. Run it again')

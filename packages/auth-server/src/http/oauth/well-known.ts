@@ -1,12 +1,12 @@
 import { permitAll } from '@keyturn/guard';
 import type { Route } from '@keyturn/service/http/routes';
-import { basePath, discoveryDocument, PATHS } from '../oauth/discovery.js';
-import type { RouteServices } from './context.js';
+import { basePath, discoveryDocument, PATHS } from '../../oauth/discovery.js';
+import type { RouteServices } from '../context.js';
 
 const OAUTH_METADATA = '/.well-known/oauth-authorization-server';
 
 export function wellKnownRoutes({ settings, keys }: RouteServices): Route[] {
-  const document = discoveryDocument(settings.issuer);
+  const discovery = (): object => discoveryDocument(settings.issuer, keys.ring);
   const open = { method: 'GET', rule: permitAll } as const;
   // RFC 8414 §3.1 puts the issuer's path after the well-known part.
   const metadataPaths = new Set([
@@ -15,7 +15,7 @@ export function wellKnownRoutes({ settings, keys }: RouteServices): Route[] {
     OAUTH_METADATA + basePath(settings.issuer),
   ]);
   return [
-    ...[...metadataPaths].map((path) => ({ ...open, path, summary: 'Discovery', handle: () => document })),
+    ...[...metadataPaths].map((path) => ({ ...open, path, summary: 'Discovery', handle: discovery })),
     {
       ...open,
       path: PATHS.jwks,

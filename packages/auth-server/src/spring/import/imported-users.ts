@@ -1,7 +1,7 @@
 import type { BareHash, ForeignHash } from '../../passwords/formats.js';
 import type { Passwords } from '../../passwords/passwords.js';
 import { digestOf } from '../../storage/ids.js';
-import { grantedTo, newUser, type User } from '../../users/user.js';
+import { newUser, type User } from '../../users/user.js';
 import { hashIn } from './findings.js';
 import type { SourceUser } from './read-users.js';
 
@@ -23,11 +23,12 @@ export async function importedUser(
   passwords: Passwords,
   own: Pick<User, 'id' | 'importId' | 'createdAtMs'>,
 ): Promise<User> {
-  const { username, enabled, email, firstName, lastName } = source;
+  const { username, authorities, email, firstName, lastName } = source;
   const hash = hashIn(source.password, bare);
   const passwordHash = hash ? await passwords.adopt(hash) : null;
-  const json = { authorities: JSON.stringify(source.authorities), imported: JSON.stringify(snapshotOf(source, hash)) };
-  return newUser({ username, enabled, email, firstName, lastName, passwordHash, ...json, ...own });
+  const imported = JSON.stringify(snapshotOf(source, hash));
+  const enabled = source.enabled === 1;
+  return newUser({ username, enabled, authorities, email, firstName, lastName, passwordHash, imported, ...own });
 }
 
 /**
@@ -61,9 +62,9 @@ export async function catchUp(
   const passwordHash = isNewPassword ? await passwords.adopt(hash) : undefined;
   return (user) => ({
     imported: JSON.stringify(now),
-    authorities: JSON.stringify([...new Set([...grantedTo(user), ...added])].filter((name) => !removed.includes(name))),
+    authorities: [...new Set([...user.authorities, ...added])].filter((name) => !removed.includes(name)),
     ...(passwordHash && user.passwordChangedAtMs === null && { passwordHash }),
-    ...(wasEnabled !== source.enabled && { enabled: source.enabled }),
+    ...(wasEnabled !== source.enabled && { enabled: source.enabled === 1 }),
     ...(oldEmail !== source.email && { email: source.email }),
   });
 }

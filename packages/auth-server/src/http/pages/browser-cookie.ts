@@ -1,0 +1,27 @@
+import type Koa from 'koa';
+import { basePath } from '../../oauth/discovery.js';
+import { digestOf, newId } from '../../storage/ids.js';
+
+const NAME = 'keyturn_browser';
+/** The longest that browsers keep a cookie. Each sign-in starts it anew. */
+const LIFETIME_MS = 400 * 86_400_000;
+
+/** Nothing for a browser that has never signed in, or whose cookies were cleared. */
+export function browserIdOf(ctx: Koa.Context): string | undefined {
+  const value = ctx.cookies.get(NAME);
+  return value ? digestOf(value) : undefined;
+}
+
+/** Gives the browser the cookie by which a later sign-out finds its sessions. Returns the browser's id. */
+export function rememberBrowser(ctx: Koa.Context, issuer: string): string {
+  const value = /^[\w-]{36}$/.exec(ctx.cookies.get(NAME) ?? '')?.[0] ?? newId();
+  // Behind a proxy that ends TLS, the connection does not tell.
+  ctx.cookies.secure = issuer.startsWith('https:');
+  ctx.cookies.set(NAME, value, {
+    path: `${basePath(issuer)}/oauth`,
+    maxAge: LIFETIME_MS,
+    httpOnly: true,
+    sameSite: 'lax',
+  });
+  return digestOf(value);
+}

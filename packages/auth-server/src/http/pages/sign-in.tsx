@@ -1,0 +1,112 @@
+import { createHmac } from 'node:crypto';
+import type { Parameters } from '@keyturn/service/form';
+import { readForm } from '@keyturn/service/http/body';
+import { HttpError } from '@keyturn/service/http/errors';
+import type { Route } from '@keyturn/service/http/routes';
+import { isSameSecret } from '@keyturn/service/http/status-routes';
+import type Koa from 'koa';
+import type { VNode } from 'preact';
+import { PATHS } from '../../oauth/discovery.js';
+import type { ProviderHost } from '../../oauth/provider/host.js';
+import type { PendingAuthorization } from '../../oauth/provider/interactions.js';
+import { findPendingAuthorization } from '../../oauth/provider/interactions.js';
+import { beginBrowserSignIn, findBrowserSignIn } from '../../sessions/browser-sign-ins.js';
+import type { RouteServices } from '../context.js';
+import { rememberBrowser } from './browser-cookie.js';
+import { CodeList, Hidden } from './controls.js';
+import type { FormUse } from './credentials.js';
+import { CredentialsForm } from './credentials.js';
+import type { Pages } from './pages.js';
+import { pageRoute, seeOther } from './pages.js';
+
+function Consent({ use, app, scopes }: { use: FormUse; app: string; scopes: readonly string[] }): VNode {
+  return (
+    <>
+      <p>
+        <strong>{app}</strong> asks to act for you, with these scopes:
+      </p>
+      <CodeList items={scopes} />
+      <form method="post">
+        {use.fields}
+        <button type="submit" name="consent" value="allow">
+          Allow
+        </button>
+        <button type="submit" name="consent" value="deny" class="quiet">
+          Deny
+        </button>
+      </form>
+    </>
+  );
+}
+
+function AccountChoice({ use, username }: { use: FormUse; username: string }): VNode {
+  return (
+    <>
+      {use.intro}
+      <form method="post">
+        {use.fields}
+        <button type="submit" name="account" value="current">
+          Continue as {username}
+        </button>
+        <button type="submit" name="account" value="other" class="quiet">
+          Use another account
+        </button>
+      </form>
+    </>
+  );
+}
+
+/** The pages that an authorization request may wait for: sign-in, choice of account, and consent. */
+export function signInRoutes(services: RouteServices, host: ProviderHost, pages: Pages): Route[] {
+  const { store, vault, clients, settings } = services;
+  const form = new CredentialsForm(services, pages);
+  const csrfOf = ({ id }: PendingAuthorization): string =>
+    createHmac('sha256', vault.derive('csrf')).update(id).digest('base64url');
+  const appOf = ({ clientId }: PendingAuthorization): string => clients.get(clientId)?.name ?? clientId;
+  const formUseOf = (pending: PendingAuthorization): FormUse => ({
+    purpose: pending.id,
+    via: `client:${pending.clientId}`,
+    intro: (
+      <p>
+        to continue to <strong>{appOf(pending)}</strong>
+      </p>
+    ),
+    fields: <Hidden name="csrf" value={csrfOf(pending)} />,
+  });
+
+  async function show(ctx: Koa.Context, pending: PendingAuthorization): Promise<void> {
+    const use = formUseOf(pending);
+    if (pending.prompt === 'consent')
+      return pages.show(ctx, 'Allow access?', <Consent use={use} app={appOf(pending)} scopes={pending.scopes} />);
+    const current = pending.prompt === 'select_account' && (await findBrowserSignIn(store, pending.browserSignInId));
+    if (!current) return form.askPassword(ctx, use, pending.loginHint);
+    pages.show(ctx, 'Choose an account', <AccountChoice use={use} username={current.user.username} />);
+  }
+
+  async function submit(ctx: Koa.Context, pending: PendingAuthorization, fields: Parameters): Promise<void> {
+    if (pending.prompt === 'consent')
+      return seeOther(ctx, await (fields.consent === 'allow' ? pending.consent() : pending.deny()));
+    if (pending.prompt === 'select_account' && fields.account) {
+      return fields.account === 'current'
+        ? seeOther(ctx, await pending.keepAccount())
+        : form.askPassword(ctx, formUseOf(pending));
+    }
+    const signedIn = await form.submit(ctx, formUseOf(pending), fields);
+    if (!signedIn) return;
+    const browserId = rememberBrowser(ctx, settings.issuer);
+    const signInId = await beginBrowserSignIn(store, browserId, signedIn.user, pending.browserSignInId);
+    seeOther(ctx, await pending.signIn(signInId, signedIn.amr, store.now()));
+  }
+
+  const path = `${PATHS.signIn}/:uid`;
+  return [
+    pageRoute('GET', path, async (ctx) => show(ctx, await findPendingAuthorization(host, ctx, ctx.params.uid))),
+    pageRoute('POST', path, async (ctx) => {
+      const fields = await readForm(ctx);
+      const pending = await findPendingAuthorization(host, ctx, ctx.params.uid);
+      if (!isSameSecret(fields.csrf ?? '', csrfOf(pending)))
+        throw new HttpError(403, 'access_denied', 'This form did not come from this page.');
+      await submit(ctx, pending, fields);
+    }),
+  ];
+}

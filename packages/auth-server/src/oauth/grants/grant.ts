@@ -1,0 +1,49 @@
+import type { Problem } from '@keyturn/service/problem';
+import { invalidGrant } from '@keyturn/service/problem';
+import type { SessionRenewer } from '../../sessions/renewal.js';
+import type { Sessions } from '../../sessions/sessions.js';
+import type { SignIn } from '../../sign-in/sign-in.js';
+import type { SourceChain } from '../../sign-in/source-chain.js';
+import type { RefusalReason } from '../../sign-in/steps/step.js';
+import { REFUSALS } from '../../sign-in/steps/step.js';
+import type { Activity } from '../../storage/activity.js';
+import type { Store } from '../../storage/store.js';
+import type { Authorization } from '../../tokens/authorization.js';
+import type { TokenReader } from '../../tokens/reader.js';
+import type { ClientRequest } from '../request.js';
+
+export interface GrantServices {
+  store: Store;
+  activity: Activity;
+  signIn: SignIn;
+  chain: SourceChain;
+  sessions: Sessions;
+  renewer: SessionRenewer;
+  reader: TokenReader;
+}
+
+/** An authorization code that is this client's, unexpired, and came with its verifier and redirect URI. */
+export interface CheckedCode {
+  browserSignInId: string | undefined;
+  scopes: readonly string[];
+  amr: readonly string[];
+  signedInAtMs: number;
+  nonce: string | undefined;
+  /** Of all who try, on any server, exactly one is told true. */
+  spend(): Promise<boolean>;
+}
+
+/** By now the provider has authenticated the client, and seen that it may use this grant. */
+export interface GrantRequest extends ClientRequest {
+  checkCode(): Promise<CheckedCode>;
+}
+
+export interface Grant {
+  parameters: readonly string[];
+  /** Decides what is authorized, or throws. It makes no token. */
+  authorize(services: GrantServices, request: GrantRequest): Promise<Authorization>;
+}
+
+/** For a user who signed in earlier, and whose source now refuses them. */
+export const noLongerAdmitted = (reason: RefusalReason): Problem =>
+  invalidGrant(reason === 'bad-credentials' ? 'The user no longer exists' : REFUSALS[reason]);

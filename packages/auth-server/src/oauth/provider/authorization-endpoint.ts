@@ -1,0 +1,49 @@
+import type { Parameters } from '@keyturn/service/form';
+import { decodeJwt, decodeProtectedHeader } from 'jose';
+import type { KoaContextWithOIDC } from 'oidc-provider';
+import type { ClientCache } from '../../clients/cache.js';
+import type { KeyCache } from '../../keys/cache.js';
+import { splitScopes, withoutEmptyScopes } from '../../tokens/scopes.js';
+import type { Exchange, ProviderHost } from './host.js';
+import { HINTED_USER } from './prompts.js';
+
+interface AuthorizeServices {
+  settings: { issuer: string };
+  clients: ClientCache;
+  keys: KeyCache;
+}
+
+function decodeHint(hint = ''): { kid?: string | undefined; iss?: string | undefined; sub?: unknown } {
+  try {
+    const { iss, sub } = decodeJwt(hint);
+    return { kid: decodeProtectedHeader(hint).kid, iss, sub };
+  } catch {
+    return {};
+  }
+}
+
+/** Takes an authorization request through the provider. */
+export async function requestAuthorization(
+  host: ProviderHost,
+  { settings, clients, keys }: AuthorizeServices,
+  exchange: Exchange,
+  parameters: Parameters,
+): Promise<KoaContextWithOIDC> {
+  const { scopes = [] } = (await clients.find(parameters.client_id ?? '')) ?? {};
+  const asked = withoutEmptyScopes(splitScopes(parameters.scope), scopes);
+  const askedScopes = asked.length > 0 ? asked : scopes;
+
+  const { kid = '', iss, sub } = decodeHint(parameters.id_token_hint);
+  const key = keys.ring.verifiers.get(kid);
+  const hintedUser = typeof sub === 'string' && sub !== '' ? sub : undefined;
+  // An app may keep an ID token long after its key has left the ring. A hint only narrows whom the answer may be
+  // about, so such a one is followed unverified, and a rotation fails no sign-in.
+  const isKeyGone = !key && kid !== '' && iss === settings.issuer && hintedUser !== undefined;
+  const query = {
+    ...parameters,
+    scope: askedScopes.join(' '),
+    id_token_hint: isKeyGone ? undefined : parameters.id_token_hint,
+    [HINTED_USER]: hintedUser,
+  };
+  return host.run(exchange, { query }, { askedScopes, hintAlgorithm: key?.use === 'access' ? key.alg : undefined });
+}

@@ -1,0 +1,101 @@
+import { type Configuration, errors, type KoaContextWithOIDC, Provider } from 'oidc-provider';
+import type { ClientCache } from '../../clients/cache.js';
+import type { KeyCache } from '../../keys/cache.js';
+import type { KeyRing } from '../../keys/key-ring.js';
+import type { Vault } from '../../keys/vault.js';
+import { BROWSER_SIGN_IN_MS, findBrowserSignIn } from '../../sessions/browser-sign-ins.js';
+import type { ClientSecrets } from '../../sign-in/client-secrets.js';
+import type { TokenIssuer } from '../../tokens/issuer.js';
+import { IDENTITY_SCOPES, mayHaveScope } from '../../tokens/scopes.js';
+import { basePath, CLIENT_AUTH_METHODS, PATHS, RESPONSE_TYPES } from '../discovery.js';
+import type { GrantServices } from '../grants/grant.js';
+import { useKeyturnClients } from './clients.js';
+import { loadConsent, RESOURCE } from './consent.js';
+import { registerGrants } from './grants.js';
+import { EXTERNAL_KEYS, providerKeys } from './internals.js';
+import { HINTED_USER, promptPolicy } from './prompts.js';
+import { adapterFactory } from './records.js';
+import type { RequestState } from './state.js';
+import { requestState } from './state.js';
+
+export interface ProviderServices extends GrantServices {
+  settings: { issuer: string };
+  vault: Vault;
+  keys: KeyCache;
+  clients: ClientCache;
+  clientSecrets: ClientSecrets;
+  issuer: TokenIssuer;
+}
+
+const HOUR = 3600;
+const OFF = { enabled: false };
+
+function keepFailure(ctx: KoaContextWithOIDC, error: unknown): void {
+  (ctx.state.keyturn as RequestState).failure = error;
+}
+
+function resourceServerInfo(_ctx: KoaContextWithOIDC, resource: string): { scope: string } {
+  const { client, askedScopes = [] } = requestState();
+  if (resource !== RESOURCE || !client) throw new errors.InvalidTarget("A token's audience is set on its client");
+  const refused = askedScopes.find((scope) => !mayHaveScope(client, scope));
+  if (refused) throw new errors.InvalidScope("The scope is not this client's", refused);
+  return { scope: client.scopes.join(' ') };
+}
+
+function configuration(services: ProviderServices, ring: KeyRing): Configuration {
+  const { store, vault, settings } = services;
+  return {
+    adapter: adapterFactory(services),
+    jwks: { keys: providerKeys(ring) },
+    clientAuthMethods: CLIENT_AUTH_METHODS,
+    // Keyturn's edge has decided on CORS, and the provider's own headers are taken off again.
+    clientBasedCORS: () => true,
+    responseTypes: RESPONSE_TYPES,
+    scopes: IDENTITY_SCOPES,
+    extraParams: [HINTED_USER],
+    pkce: { required: () => requestState().client?.pkce !== 'optional' },
+    allowOmittingSingleRegisteredRedirectUri: true,
+    // A code ends with its browser sign-in, which the grant looks up.
+    expiresWithSession: () => false,
+    loadExistingGrant: loadConsent,
+    routes: { token: PATHS.token, authorization: PATHS.authorize, end_session: PATHS.logout },
+    interactions: {
+      policy: promptPolicy(),
+      url: (_ctx, { uid }) => `${basePath(settings.issuer)}${PATHS.signIn}/${uid}`,
+    },
+    cookies: {
+      keys: [vault.derive('cookies').toString('hex')],
+      names: { session: 'keyturn_session', interaction: 'keyturn_interaction', resume: 'keyturn_resume' },
+      long: { httpOnly: true, sameSite: 'lax' },
+      short: { httpOnly: true, sameSite: 'lax' },
+    },
+    ttl: { AuthorizationCode: 60, Interaction: HOUR / 4, Session: BROWSER_SIGN_IN_MS / 1000, Grant: 30 * 24 * HOUR },
+    // What the provider calls an account is a browser sign-in.
+    async findAccount(_ctx, accountId) {
+      const { userId } = (await findBrowserSignIn(store, accountId)) ?? {};
+      return userId ? { accountId, userId, claims: () => ({ sub: userId }) } : undefined;
+    },
+    renderError: (ctx, _out, error) => keepFailure(ctx, error),
+    features: {
+      devInteractions: OFF,
+      dPoP: OFF,
+      pushedAuthorizationRequests: OFF,
+      userinfo: OFF,
+      externalSigningSupport: EXTERNAL_KEYS,
+      // The logout route decides what to show, once the provider has checked the request.
+      rpInitiatedLogout: { enabled: true, logoutSource: () => {} },
+      resourceIndicators: { enabled: true, defaultResource: () => RESOURCE, getResourceServerInfo: resourceServerInfo },
+    },
+  };
+}
+
+/** A provider's keys are fixed, so each key ring gets one of its own. */
+export function buildProvider(services: ProviderServices, ring: KeyRing): Provider {
+  const provider = new Provider(services.settings.issuer, configuration(services, ring));
+  // It reads its own address from the X-Forwarded headers that `ProviderHost` sets.
+  provider.proxy = true;
+  provider.on('grant.error', keepFailure).on('server_error', keepFailure);
+  useKeyturnClients(provider, services.clientSecrets);
+  registerGrants(provider, services);
+  return provider;
+}

@@ -1,0 +1,54 @@
+import { randomBytes } from 'node:crypto';
+import type { AdapterPayload, Provider, SigningAlgorithmWithNone } from 'oidc-provider';
+import type { ClientCache } from '../../clients/cache.js';
+import { isRegisteredUri } from '../../clients/uris.js';
+import type { KeyCache } from '../../keys/cache.js';
+import type { ClientSecrets } from '../../sign-in/client-secrets.js';
+import { RESPONSE_TYPES } from '../discovery.js';
+import { trustStoredUris } from './internals.js';
+import { requestState } from './state.js';
+
+/** The provider wants a secret in the metadata. Nobody knows this one, and `compareClientSecret` never reads it. */
+const UNUSED_SECRET = randomBytes(32).toString('hex');
+
+/** A client, in the terms of OpenID Connect's registration. */
+export async function findClientMetadata(
+  { clients, keys }: { clients: ClientCache; keys: KeyCache },
+  id: string,
+): Promise<AdapterPayload | undefined> {
+  const state = requestState();
+  state.client = await clients.find(id);
+  if (!state.client) return undefined;
+  const { grants, secretHash, redirectUris, postLogoutUris } = state.client;
+  const hasCode = grants.includes('authorization_code');
+  return {
+    client_id: id,
+    ...(secretHash === null
+      ? { token_endpoint_auth_method: 'none' }
+      : { token_endpoint_auth_method: 'client_secret_post', client_secret: UNUSED_SECRET }),
+    grant_types: grants,
+    response_types: hasCode ? RESPONSE_TYPES : [],
+    redirect_uris: hasCode ? redirectUris : [],
+    post_logout_redirect_uris: [...postLogoutUris, ...(hasCode ? redirectUris : [])],
+    id_token_signed_response_alg: (state.hintAlgorithm ?? keys.ring.signers.access.alg) as SigningAlgorithmWithNone,
+  };
+}
+
+/** Has this provider check secrets against their hashes, under the throttle, and URIs by Keyturn's rule. */
+export function useKeyturnClients(provider: Provider, clientSecrets: ClientSecrets): void {
+  const { prototype } = provider.Client;
+  prototype.compareClientSecret = async function () {
+    const state = requestState();
+    const { call, client } = state;
+    if (!call || client?.id !== this.clientId) return false;
+    state.isSecretRight = await clientSecrets.verify(client.id, client, call.secretSpellings, call.address);
+    return state.isSecretRight;
+  };
+  prototype.redirectUriAllowed = function (uri) {
+    return isRegisteredUri(this.redirectUris ?? [], uri);
+  };
+  prototype.postLogoutRedirectUriAllowed = function (uri) {
+    return isRegisteredUri(this.postLogoutRedirectUris ?? [], uri);
+  };
+  trustStoredUris(provider);
+}

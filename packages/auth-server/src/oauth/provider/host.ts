@@ -1,0 +1,98 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { stringify } from 'node:querystring';
+import { Readable } from 'node:stream';
+import type { Parameters } from '@keyturn/service/form';
+import { Problem } from '@keyturn/service/problem';
+import compose from 'koa-compose';
+import { errors, type KoaContextWithOIDC, type Provider } from 'oidc-provider';
+import type { KeyRing } from '../../keys/key-ring.js';
+import { basePath } from '../discovery.js';
+import type { ProviderServices } from './build.js';
+import { buildProvider } from './build.js';
+import type { RequestState } from './state.js';
+
+export interface Exchange {
+  req: IncomingMessage;
+  res: ServerResponse;
+}
+
+/** Parameters that take the place of the request's own, which have been read and respelled. */
+export interface Respelling {
+  query?: Parameters;
+  form?: Parameters;
+}
+
+const encode = (parameters: Parameters): string =>
+  stringify(Object.fromEntries(Object.entries(parameters).filter(([, value]) => value !== undefined)));
+
+function asProblem(error: unknown): unknown {
+  if (!(error instanceof errors.OIDCProviderError) || !error.expose) return error;
+  const kind = error instanceof errors.InvalidClientAuth ? 'unauthenticated' : 'invalid';
+  const description = error instanceof errors.InvalidGrant ? error.error_detail : undefined;
+  return new Problem(kind, error.error, description ?? error.error_description ?? error.error);
+}
+
+/** Mounts oidc-provider in Keyturn's app, and swaps it for a new one when the key ring changes. */
+export class ProviderHost {
+  #current: { ring: KeyRing; provider: Provider };
+  readonly #issuerHeaders: Record<string, string>;
+  readonly #mountPath: string;
+
+  constructor(private readonly services: ProviderServices) {
+    const { ring } = services.keys;
+    const { host, protocol } = new URL(services.settings.issuer);
+    this.#current = { ring, provider: buildProvider(services, ring) };
+    // URLs and cookies follow the issuer setting, whatever the request's Host says.
+    this.#issuerHeaders = { 'x-forwarded-host': host, 'x-forwarded-proto': protocol.slice(0, -1) };
+    this.#mountPath = basePath(services.settings.issuer);
+  }
+
+  get provider(): Provider {
+    const { ring } = this.services.keys;
+    if (ring !== this.#current.ring) this.#current = { ring, provider: buildProvider(this.services, ring) };
+    return this.#current.provider;
+  }
+
+  /** The request with its own headers and socket. Only what holds the parameters is written anew. */
+  forwarded(
+    { method, url = '', headers: own, socket }: IncomingMessage,
+    { query, form }: Respelling = {},
+  ): IncomingMessage {
+    const headers = { ...own, ...this.#issuerHeaders };
+    const stream = new Readable();
+    if (form) {
+      const body = encode(form);
+      // Basic credentials are in the form by now, and the provider refuses any other kind.
+      Object.assign(headers, {
+        authorization: undefined,
+        'transfer-encoding': undefined,
+        'content-type': 'application/x-www-form-urlencoded',
+        'content-length': String(body.length),
+      });
+      stream.push(body);
+    }
+    stream.push(null);
+    const path = url.split('?')[0];
+    return Object.assign(stream, {
+      method,
+      url: query ? `${path}?${encode(query)}` : path,
+      headers,
+      socket,
+    }) as IncomingMessage;
+  }
+
+  /** Lets the provider handle the request. It sets the status and headers; the body is left for the caller to send. */
+  async run({ req, res }: Exchange, respelling: Respelling, state: RequestState = {}): Promise<KoaContextWithOIDC> {
+    const { provider } = this;
+    const ctx = provider.createContext(this.forwarded(req, respelling), res) as KoaContextWithOIDC;
+    ctx.state.keyturn = state;
+    ctx.mountPath = this.#mountPath;
+    const isOriginAllowed = res.hasHeader('access-control-allow-origin');
+    await compose(provider.middleware)(ctx);
+    // Where no CORS headers are set, the provider adds its own, for any origin.
+    if (!isOriginAllowed)
+      for (const name of ['allow-origin', 'expose-headers']) res.removeHeader(`access-control-${name}`);
+    if (state.failure) throw asProblem(state.failure);
+    return ctx;
+  }
+}

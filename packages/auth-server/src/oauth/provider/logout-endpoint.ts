@@ -1,0 +1,67 @@
+import type { Parameters } from '@keyturn/service/form';
+import { Problem } from '@keyturn/service/problem';
+import type { KeyCache } from '../../keys/cache.js';
+import type { TokenReader } from '../../tokens/reader.js';
+import type { Exchange, ProviderHost } from './host.js';
+
+/** A logout request whose client, hint and URI the provider has accepted. Nothing has been ended yet. */
+export interface LogoutRequest {
+  hint: { userId: string; sessionId: string; clientId: string } | undefined;
+  browserSignInId: string | undefined;
+  /** The app's post-logout URI, with its `state`. */
+  returnTo: string | undefined;
+  /** What a confirmation must send back as `xsrf`. */
+  confirmationSecret: string;
+}
+
+export interface ConfirmedLogout {
+  browserSignInId: string | undefined;
+  /** The provider signs a user out by itself, to make room for another who has just signed in. */
+  isChangeOfUser: boolean;
+  returnTo: string;
+}
+
+/** The provider answers a caller that asks for JSON in JSON, and reports no failure then. */
+function requireAnswered({ status, body }: { status: number; body: unknown }): void {
+  if (status < 400) return;
+  const { error, error_description } = body as Record<'error' | 'error_description', string>;
+  throw new Problem('invalid', error, error_description);
+}
+
+export async function checkLogout(
+  host: ProviderHost,
+  { reader, keys }: { reader: TokenReader; keys: KeyCache },
+  exchange: Exchange,
+  parameters: Parameters,
+): Promise<LogoutRequest> {
+  const checked = parameters.id_token_hint ? await reader.signed(parameters.id_token_hint) : undefined;
+  // An ID token's key may have left the ring long before its user signs out. Then the hint is left out, and the page asks.
+  const idToken = checked?.valid && checked.kind === 'id' && !checked.byLegacyKey ? checked : undefined;
+  const query = { ...parameters, id_token_hint: idToken && parameters.id_token_hint };
+  const ctx = await host.run(exchange, { query }, { hintAlgorithm: keys.ring.verifiers.get(idToken?.kid ?? '')?.alg });
+  requireAnswered(ctx);
+
+  const { session, params } = ctx.oidc;
+  const returnTo = URL.parse(String(params?.post_logout_redirect_uri ?? ''));
+  if (parameters.state) returnTo?.searchParams.set('state', parameters.state);
+  const { sub = '', sid = '', aud } = idToken?.claims ?? {};
+  return {
+    hint: idToken && { userId: sub, sessionId: sid, clientId: String(aud) },
+    browserSignInId: session?.accountId,
+    returnTo: returnTo?.href,
+    confirmationSecret: String(session?.state?.secret),
+  };
+}
+
+/** Has the provider check a confirmation, and forget the browser. */
+export async function confirmLogout(
+  host: ProviderHost,
+  exchange: Exchange,
+  { xsrf }: Parameters,
+): Promise<ConfirmedLogout> {
+  const ctx = await host.run(exchange, { form: { xsrf, logout: 'yes' } });
+  requireAnswered(ctx);
+  const returnTo = ctx.response.get('location');
+  const isChangeOfUser = returnTo.startsWith(ctx.oidc.urlFor('authorization').concat('/'));
+  return { browserSignInId: ctx.oidc.session?.accountId, isChangeOfUser, returnTo };
+}

@@ -1,0 +1,52 @@
+import { errors, interactionPolicy, type KoaContextWithOIDC } from 'oidc-provider';
+import { isWebUri } from '../../clients/uris.js';
+import { requestState } from './state.js';
+
+const { Check, Prompt, base } = interactionPolicy;
+
+/** Keyturn's own parameter: the `sub` of the `id_token_hint`. Unlike the hint, it is still there after a sign-in. */
+export const HINTED_USER = 'keyturn_hinted_user';
+
+/** OpenID Connect Core §3.1.2.1: the answer is about the user of the hint, or it is an error. */
+function isAnotherUserHinted({ oidc }: KoaContextWithOIDC): boolean {
+  const hinted = oidc.params?.[HINTED_USER];
+  if (hinted === undefined || hinted === oidc.account?.userId) return false;
+  if (oidc.result?.login) throw new errors.LoginRequired('another user than that of the id_token_hint has signed in');
+  return true;
+}
+
+/** RFC 8252 §8.6: any app on the device can listen at such a URI, so an earlier consent does not count. */
+function couldBeAnyApp({ oidc }: KoaContextWithOIDC): boolean {
+  const { client } = requestState();
+  if (!client || client.firstParty || oidc.result?.consent) return false;
+  const uri = String(oidc.params?.redirect_uri);
+  const hasChosenPort = !client.redirectUris.includes(uri);
+  return !isWebUri(uri) || (hasChosenPort && client.secretHash === null);
+}
+
+/** When a user has to see a page, and which. The first prompt with a reason wins. */
+export function promptPolicy(): interactionPolicy.Prompt[] {
+  const policy = base();
+  const replace = (
+    prompt: string,
+    reason: string,
+    description: string,
+    error: string,
+    holds: (ctx: KoaContextWithOIDC) => boolean,
+  ): void => {
+    const checks = policy.get(prompt)?.checks;
+    checks?.remove(reason);
+    checks?.add(new Check(reason, description, error, holds));
+  };
+  replace('login', 'no_session', 'the user is not signed in', 'login_required', ({ oidc }) => !oidc.account);
+  replace(
+    'login',
+    'id_token_hint',
+    'the user of the id_token_hint is not signed in',
+    'login_required',
+    isAnotherUserHinted,
+  );
+  replace('consent', 'native_client_prompt', 'the user must confirm this app', 'interaction_required', couldBeAnyApp);
+  policy.add(new Prompt({ name: 'select_account', requestable: true }), 0);
+  return policy;
+}

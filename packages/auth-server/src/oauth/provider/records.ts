@@ -1,0 +1,80 @@
+import type { Adapter, AdapterPayload } from 'oidc-provider';
+import type { ClientCache } from '../../clients/cache.js';
+import type { KeyCache } from '../../keys/cache.js';
+import { BROWSER_SIGN_IN_MS, findBrowserSignIn } from '../../sessions/browser-sign-ins.js';
+import { digestOf } from '../../storage/ids.js';
+import type { Store } from '../../storage/store.js';
+import { findClientMetadata } from './clients.js';
+
+interface RecordServices {
+  store: Store;
+  clients: ClientCache;
+  keys: KeyCache;
+}
+
+/** Records are found by the digest of their id, because the id is a cookie's value, or a code. */
+const keyOf = (model: string, id: string): string => `${model}:${digestOf(id)}`;
+
+const clientIdIn = ({ clientId, params }: AdapterPayload): string | undefined =>
+  clientId ?? (params?.client_id as string | undefined);
+
+export async function spendCodeRecord({ db, now }: Store, code: string): Promise<boolean> {
+  const unspent = { id: keyOf('AuthorizationCode', code), consumedAtMs: null };
+  return (await db('browserRecords').where(unspent).update({ consumedAtMs: now() })) === 1;
+}
+
+/** Keeps the provider's records of the browser flow: its cookie sessions, interactions, consents and codes. */
+export function adapterFactory(services: RecordServices): (model: string) => Adapter {
+  const { store, clients } = services;
+  const { db, now } = store;
+  const stampOf = async (clientId: string | undefined): Promise<string | null> =>
+    (clientId && (await clients.find(clientId))?.sessionStamp) || null;
+
+  return (model) => {
+    async function read(where: object): Promise<AdapterPayload | undefined> {
+      const row = await db('browserRecords').where(where).where('expiresAtMs', '>', now()).first();
+      if (!row) return undefined;
+      const payload: AdapterPayload = JSON.parse(row.payload);
+      // Consent and codes end with their client's sessions, and never pass to a new client with the same id.
+      if (row.clientStamp !== (await stampOf(clientIdIn(payload)))) return undefined;
+      const isSignedOut =
+        model === 'Session' && payload.accountId && !(await findBrowserSignIn(store, payload.accountId));
+      return isSignedOut ? undefined : payload;
+    }
+
+    return {
+      async find(id) {
+        if (model === 'Client') return findClientMetadata(services, id);
+        const payload = await read({ id: keyOf(model, id) });
+        return payload && { ...payload, jti: id };
+      },
+      findByUid: (uid) => read({ uid }),
+      findByUserCode: async () => undefined,
+      async upsert(id, payload, expiresInSeconds = 0) {
+        const { session, loginTs } = payload;
+        // The provider gives its session a full lifetime anew at every visit.
+        const latestMs = loginTs === undefined ? Number.POSITIVE_INFINITY : loginTs * 1000 + BROWSER_SIGN_IN_MS;
+        const row = {
+          id: keyOf(model, id),
+          payload: JSON.stringify({
+            ...payload,
+            jti: undefined,
+            session: session && { ...session, cookie: undefined },
+          }),
+          uid: model === 'Session' ? payload.uid : null,
+          clientStamp: await stampOf(clientIdIn(payload)),
+          expiresAtMs: Math.min(now() + expiresInSeconds * 1000, latestMs),
+        };
+        await db('browserRecords').insert(row).onConflict('id').merge();
+      },
+      consume: () => Promise.reject(new Error('Codes are spent by spendCodeRecord, which tells who was first')),
+      async destroy(id) {
+        await db('browserRecords')
+          .where({ id: keyOf(model, id) })
+          .delete();
+      },
+      // A code is refused once its consent is gone, so there is nothing more to delete.
+      revokeByGrantId: async () => {},
+    };
+  };
+}

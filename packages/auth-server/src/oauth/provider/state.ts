@@ -1,0 +1,21 @@
+import { Provider } from 'oidc-provider';
+import type { Client } from '../../clients/client.js';
+import type { ClientCall } from '../request.js';
+
+/** What Keyturn's hooks in the provider know of the request that it is handling, and what they found. */
+export interface RequestState {
+  /** At the token endpoint. */
+  call?: ClientCall;
+  /** The client that the request names, which is not yet proof that it sent it. */
+  client?: Client | undefined;
+  isSecretRight?: boolean;
+  /** The scopes as they were asked for: the provider drops those that it does not know. */
+  askedScopes?: readonly string[];
+  /** The provider takes a hint only if it has the client's algorithm, and a rotation may have changed that. */
+  hintAlgorithm?: string | undefined;
+  /** The provider would answer it by itself, an outage as 500. It is thrown on, to Keyturn's one error handler. */
+  failure?: unknown;
+}
+
+/** Empty outside the provider's routes. */
+export const requestState = (): RequestState => Provider.ctx?.state.keyturn ?? {};

@@ -1,0 +1,75 @@
+import type { Knex } from 'knex';
+import { newId } from '../storage/ids.js';
+import type { Store } from '../storage/store.js';
+import { findUserWithStamp } from '../users/queries.js';
+import type { User } from '../users/user.js';
+
+/** Counted from the password, however often the browser comes back. */
+export const BROWSER_SIGN_IN_MS = 12 * 3_600_000;
+
+/**
+ * One user, signed in in one browser. The provider's cookie, consents and codes all name it as their account, so they
+ * end with it. Its sessions have the same `browserId` and `userId`, and may outlive it.
+ */
+export interface BrowserSignIn {
+  id: string;
+  /** The digest of a cookie that outlasts sign-ins. It lets nobody in: it only tells what signing out must reach. */
+  browserId: string;
+  userId: string;
+  userStamp: string;
+  expiresAtMs: number;
+}
+
+/** Nothing once it has expired or been ended, or its user's sessions have. */
+export async function findBrowserSignIn(
+  { db, now }: Store,
+  id: string | undefined,
+): Promise<(BrowserSignIn & { user: User }) | undefined> {
+  if (id === undefined) return undefined;
+  const signIn = await db<BrowserSignIn>('browserSignIns').where({ id }).where('expiresAtMs', '>', now()).first();
+  const user = signIn && (await findUserWithStamp(db, signIn.userId, signIn.userStamp));
+  return user && { ...signIn, user };
+}
+
+/**
+ * Returns the sign-in's id. A user who is signed in here already keeps theirs, because the provider takes another id
+ * for another person, and signs the first one out. `currentId` is the sign-in that the browser came with.
+ */
+export async function beginBrowserSignIn(
+  { db, now }: Store,
+  browserId: string,
+  user: User,
+  currentId: string | undefined,
+): Promise<string> {
+  const own = { userId: user.id, userStamp: user.sessionStamp };
+  const renewed = { browserId, expiresAtMs: now() + BROWSER_SIGN_IN_MS };
+  const find = (which: object): Promise<BrowserSignIn | undefined> =>
+    db<BrowserSignIn>('browserSignIns')
+      .where({ ...own, ...which })
+      .where('expiresAtMs', '>', now())
+      .first();
+  const earlier = (currentId && (await find({ id: currentId }))) || (await find({ browserId }));
+  if (earlier && (await db('browserSignIns').where({ id: earlier.id }).update(renewed))) {
+    // The browser has kept its sign-in and lost its lasting cookie, or never had one.
+    if (earlier.browserId !== browserId)
+      await db('sessions').where({ browserId: earlier.browserId }).update({ browserId });
+    return earlier.id;
+  }
+  const id = newId();
+  await db('browserSignIns').insert({ id, ...own, ...renewed });
+  return id;
+}
+
+export async function endBrowserSignIns({ db }: Store, which: { browserId: string; userId?: string }): Promise<void> {
+  await db('browserSignIns').where(which).delete();
+}
+
+/** Who would lose a sign-in or a session if these browsers were signed out. */
+export async function usersOfBrowsers({ db, now }: Store, browserIds: readonly string[]): Promise<string[]> {
+  const liveIn = (table: string): Knex.QueryBuilder =>
+    db(table).whereIn('browserId', browserIds).where('expiresAtMs', '>', now());
+  return [
+    ...(await liveIn('browserSignIns').pluck('userId')),
+    ...(await liveIn('sessions').whereNull('endedAtMs').pluck('userId')),
+  ];
+}

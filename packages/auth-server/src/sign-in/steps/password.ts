@@ -1,0 +1,39 @@
+import { invalid } from '@keyturn/service/problem';
+import { MAX_PASSWORD_LENGTH } from '../../passwords/policy.js';
+import type { HashQueue } from '../../passwords/queue.js';
+import { MAX_NAME_LENGTH } from '../../users/fields.js';
+import type { User } from '../../users/user.js';
+import type { AttemptLimits } from '../limits.js';
+import type { SourceChain, SourceOutage, SourceVerdict } from '../source-chain.js';
+
+/** The first step, which finds out who the user is. */
+export class PasswordStep {
+  constructor(
+    private readonly chain: SourceChain,
+    private readonly limits: AttemptLimits,
+    private readonly queue: HashQueue,
+  ) {}
+
+  /** Refuses what would fail anyway, before it costs a query. */
+  requireCheckable(username: string, password: string): void {
+    if (username.length > MAX_NAME_LENGTH) throw invalid(`The name is longer than ${MAX_NAME_LENGTH} characters`);
+    if (password.length > MAX_PASSWORD_LENGTH)
+      throw invalid(`The password is longer than ${MAX_PASSWORD_LENGTH} characters`);
+    this.queue.requireRoom();
+  }
+
+  /** `known` is the user of this name, if there is one. */
+  async check(username: string, password: string, known: User | undefined, address: string): Promise<SourceVerdict> {
+    const { chain, limits } = this;
+    const verdict = await limits.throttle.attempt<SourceVerdict | SourceOutage>(
+      limits.password(username, address),
+      async () => {
+        const result = await chain.check(username, password, known);
+        if (result.outcome === 'outage') return [result.wasRefused ? 'failure' : 'neither', result];
+        return [result.outcome === 'accepted' ? 'success' : 'failure', result];
+      },
+    );
+    if (verdict.outcome === 'outage') throw verdict.problem;
+    return verdict;
+  }
+}

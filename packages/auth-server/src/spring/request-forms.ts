@@ -1,0 +1,98 @@
+import type { IncomingHttpHeaders } from 'node:http';
+import { collectParameters, type Parameters, parseForm } from '@keyturn/service/form';
+import { basicCredentials } from '@keyturn/service/http/basic';
+import { invalid } from '@keyturn/service/problem';
+import { strictUtf8 } from '@keyturn/service/text';
+import type { ClientCache } from '../clients/cache.js';
+import type { Client } from '../clients/client.js';
+import { invalidClient } from '../oauth/client-authentication.js';
+import type { ClientCall } from '../oauth/request.js';
+import type { Activity } from '../storage/activity.js';
+import { splitScopes } from '../tokens/scopes.js';
+
+const OAUTH_PARAMETER =
+  /^(grant_type|username|password|otp|scope|refresh_token|token|client_id|client_secret|code|code_verifier)$/;
+
+/** A request, as it came. */
+export interface RawRequest {
+  headers: IncomingHttpHeaders;
+  query: string;
+  body: Buffer;
+}
+
+/** A request in the one spelling that the provider takes. Nothing in it has been judged. */
+export interface RespelledRequest extends Pick<ClientCall, 'parameters' | 'secretSpellings'> {
+  usedQuery: boolean;
+}
+
+async function multipartFields({ headers, body }: RawRequest): Promise<[string, string][]> {
+  const { default: busboy } = await import('busboy');
+  const fields: [string, string][] = [];
+  await new Promise((resolve, reject) => {
+    busboy({ headers, limits: { files: 0 } })
+      .on('field', (name, value) => fields.push([name, value ?? '']))
+      .on('filesLimit', reject)
+      .on('error', reject)
+      .on('close', resolve)
+      .end(body);
+  }).catch(() => {
+    throw invalid('The multipart body is malformed, or has a file');
+  });
+  return fields;
+}
+
+/** Parameters as a servlet reads them: from the query string, a form or a multipart form. */
+async function servletParameters(request: RawRequest): Promise<{ parameters: Parameters; usedQuery: boolean }> {
+  const parameters = parseForm(request.query);
+  const usedQuery = Object.keys(parameters).some((name) => OAUTH_PARAMETER.test(name));
+  if (request.body.length === 0) return { parameters, usedQuery };
+  const text = strictUtf8(request.body, 'The body');
+  const type = request.headers['content-type']?.split(';')[0]?.trim().toLowerCase();
+  if (type === 'multipart/form-data') collectParameters(await multipartFields(request), parameters);
+  else if (type === 'application/x-www-form-urlencoded' && !text.startsWith('{')) parseForm(text, parameters);
+  // Some HTTP libraries post an empty object when the parameters are all in the query string.
+  else if (!usedQuery) {
+    throw invalid(
+      'Send the parameters as a form (Content-Type: application/x-www-form-urlencoded), such as grant_type=password&username=...&password=..., not as JSON',
+    );
+  }
+  return { parameters, usedQuery };
+}
+
+/** RFC 6749 §2.3.1 form-encodes Basic credentials; curl and Spring send them raw. */
+function spellings(text: string): string[] {
+  try {
+    return [...new Set([text, decodeURIComponent(text.replaceAll('+', ' '))])];
+  } catch {
+    return [text];
+  }
+}
+
+export async function respell(request: RawRequest, clients: ClientCache): Promise<RespelledRequest> {
+  const { parameters, usedQuery } = await servletParameters(request);
+  // Spring takes any number of spaces between scopes.
+  parameters.scope &&= splitScopes(parameters.scope.trim()).join(' ');
+  const { client_id, client_secret } = parameters;
+  const { authorization = '' } = request.headers;
+  // Old apps attach their Bearer token to every request, this one included.
+  if (!/^basic\b/i.test(authorization))
+    return { parameters, usedQuery, secretSpellings: client_secret ? [client_secret] : [] };
+
+  const basic = basicCredentials(authorization);
+  if (!basic) throw invalidClient('The Basic credentials are malformed');
+  const ids = spellings(basic.name);
+  const secretSpellings = basic.secret === '' ? [] : spellings(basic.secret);
+  if ((client_id && !ids.includes(client_id)) || (client_secret && !secretSpellings.includes(client_secret)))
+    throw invalid("The client's credentials in the header and in the parameters differ");
+  parameters.client_id = (await clients.find(...ids))?.id ?? basic.name;
+  parameters.client_secret = secretSpellings[0];
+  return { parameters, usedQuery, secretSpellings };
+}
+
+export function admitQueryString(activity: Activity, client: Client): void {
+  if (!client.allowQuery)
+    throw invalid(
+      'Send the parameters in the body. This client may not use the query string, which tends to be logged',
+    );
+  activity.count(client.id, 'query-string');
+}

@@ -1,0 +1,85 @@
+import { createHash } from 'node:crypto';
+import type { Database } from '@keyturn/service/database/open';
+
+const SIGN_IN_MS = 12 * 3_600_000;
+
+/** The fields of oidc-provider's records that change. */
+interface Payload {
+  jti?: string;
+  uid?: string;
+  accountId?: string;
+  clientId?: string;
+  sessionUid?: string;
+  loginTs?: number;
+  params?: { client_id?: string };
+  session?: { uid?: string; accountId?: string; cookie?: string };
+  authorizations?: Record<string, { grantId?: string }>;
+}
+
+/**
+ * Gives each signed-in browser its row, so that it stays signed in. Its records named their account as
+ * `userId.sessionStamp`, and now name that row. The cookie ids that they held in the clear go.
+ */
+async function carryOverBrowsers(db: Database): Promise<void> {
+  const rows: { id: string; payload: string }[] = await db('browserRecords').select('id', 'payload');
+  const records = rows.map(({ id, payload }) => ({ id, payload: JSON.parse(payload) as Payload }));
+  const signInOfGrant = new Map<string, string>();
+  for (const { id, payload } of records) {
+    const { uid, accountId, loginTs = 0, authorizations = {} } = payload;
+    if (!id.startsWith('Session:') || !uid || !accountId) continue;
+    const [userId, userStamp] = accountId.split('.');
+    const expiresAtMs = loginTs * 1000 + SIGN_IN_MS;
+    await db('browserSignIns')
+      .insert({ id: uid, browserId: uid, userId, userStamp, expiresAtMs })
+      .onConflict('id')
+      .ignore();
+    await db('browserRecords').where({ id }).where('expiresAtMs', '>', expiresAtMs).update({ expiresAtMs });
+    payload.accountId = uid;
+    for (const { grantId = '' } of Object.values(authorizations))
+      signInOfGrant.set(`Grant:${createHash('sha256').update(grantId).digest('hex')}`, uid);
+  }
+
+  const clients: { id: string; sessionStamp: string }[] = await db('clients').select('id', 'sessionStamp');
+  const stamps = new Map<string | undefined, string>(clients.map(({ id, sessionStamp }) => [id, sessionStamp]));
+  for (const { id, payload } of records) {
+    const { jti: _cookieId, session, ...kept } = payload;
+    const signInId = signInOfGrant.get(id) ?? payload.sessionUid;
+    // Consent that no signed-in browser refers to could never be used again.
+    if (id.startsWith('Grant:') && !signInId) continue;
+    const changed = {
+      ...kept,
+      ...(signInId && { accountId: signInId }),
+      ...(session && { session: { ...session, accountId: session.uid, cookie: undefined } }),
+    };
+    const clientStamp = stamps.get(payload.clientId ?? payload.params?.client_id) ?? null;
+    await db('browserRecords')
+      .where({ id })
+      .update({ payload: JSON.stringify(changed), clientStamp });
+  }
+}
+
+// Every new column has a default, so that a server of the release before can go on writing during an upgrade.
+export async function identitiesAndBrowsers(db: Database): Promise<void> {
+  await db.schema
+    .alterTable('users', (table) => {
+      table.text('stableId');
+      table.index('tokenStamp');
+      table.integer('emailVerified').notNullable().defaultTo(0);
+    })
+    .alterTable('sessions', (table) => {
+      table.text('reach').notNullable().defaultTo('apis');
+      table.bigint('signedInAtMs');
+    })
+    .alterTable('browserRecords', (table) => {
+      table.text('clientStamp');
+    })
+    .createTable('browserSignIns', (table) => {
+      table.text('id').primary();
+      table.text('browserId').notNullable().index();
+      for (const name of ['userId', 'userStamp']) table.text(name).notNullable();
+      table.bigint('expiresAtMs').notNullable().index();
+    });
+  await db.raw('create index users_stable_id on users ("stableId") where "stableId" is not null');
+  await db('users').whereRaw('demo = 1').update({ emailVerified: 1 });
+  await carryOverBrowsers(db);
+}

@@ -1,0 +1,58 @@
+import { notFound } from '@keyturn/service/problem';
+import type { AuditedStore, Change } from '../storage/change.js';
+import { change } from '../storage/change.js';
+import { insertUser, patchUser } from './changes.js';
+import { findUser, findUserByStableId } from './queries.js';
+import type { User } from './user.js';
+
+/** A person as an outside source has just described them. */
+export interface SourceIdentity {
+  source: string;
+  username: string;
+  stableId: string | undefined;
+  fields: Partial<User>;
+}
+
+/** The user keeps their id and all that they were granted, and gets it back by signing in under a new name. */
+async function takeNameFrom(work: Change, user: User): Promise<void> {
+  const username = `${[...user.username].slice(0, 100).join('')} (former, ${user.id})`;
+  await patchUser(work, user, 'user.name-reassigned', { username, sessionsEndedAtMs: work.nowMs });
+}
+
+/**
+ * The user that this identity belongs to, brought up to date, or a new one. Nothing if the name is another source's.
+ * The stable id decides. The name does so only while the source has given no id for its holder.
+ * `hasSeveralNames`: the source also knows this person by the name under which they are stored.
+ */
+export async function userOfIdentity(
+  work: Change,
+  identity: SourceIdentity,
+  hasSeveralNames: boolean,
+): Promise<User | undefined> {
+  const { source, username, stableId } = identity;
+  const fields = { ...identity.fields, ...(stableId && { stableId }) };
+  const holder = await findUser(work.db, username);
+  if (holder && holder.source !== source) return undefined;
+  const owner = stableId ? await findUserByStableId(work.db, source, stableId) : undefined;
+
+  if (holder) {
+    const isUnclaimed = holder.stableId === null && (!owner || hasSeveralNames);
+    if (!stableId || holder.stableId === stableId || isUnclaimed)
+      return patchUser(work, holder, 'user.synchronized', fields);
+    await takeNameFrom(work, holder);
+  }
+  if (owner && hasSeveralNames) return patchUser(work, owner, 'user.synchronized', fields);
+  // Spring's old tokens name a user by name alone. With sessionsEndedAtMs set, none of them reaches this user.
+  if (owner) return patchUser(work, owner, 'user.renamed', { ...fields, username, sessionsEndedAtMs: work.nowMs });
+  return insertUser(work, { ...fields, username, source, sessionsEndedAtMs: holder ? work.nowMs : null });
+}
+
+/** For a directory that is rebuilt with new ids: its users are tied again, by name. Returns how many were tied. */
+export function untieUsers(audited: AuditedStore, source: string): Promise<number> {
+  return change(audited, async ({ db, audit }) => {
+    const count = await db('users').where({ source }).whereNotNull('stableId').update({ stableId: null });
+    if (count === 0) throw notFound(`No user is tied to an id in a source named ${source}`);
+    await audit('user.untied', source, { count });
+    return count;
+  });
+}

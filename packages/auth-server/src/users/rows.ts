@@ -1,0 +1,68 @@
+import type { Database } from '@keyturn/service/database/open';
+import { insertRows } from '../storage/sql.js';
+import { nameKey } from './fields.js';
+import type { User } from './user.js';
+
+type Flag = 'emailVerified' | 'enabled' | 'admin' | 'demo';
+
+/** A user as both databases and a backup hold one: flags are integers, and lists are JSON. */
+export interface UserRow extends Omit<User, Flag | 'authorities' | 'profile' | 'recoveryCodes'>, Record<Flag, number> {
+  nameKey: string;
+  authorities: string;
+  profile: string | null;
+  recoveryCodes: string | null;
+}
+
+/** The row may have further columns, from a join. */
+export function userFromRow(row: UserRow): User {
+  return {
+    id: row.id,
+    username: row.username,
+    source: row.source,
+    stableId: row.stableId,
+    passwordHash: row.passwordHash,
+    email: row.email,
+    emailVerified: row.emailVerified === 1,
+    firstName: row.firstName,
+    lastName: row.lastName,
+    authorities: JSON.parse(row.authorities),
+    profile: row.profile && JSON.parse(row.profile),
+    enabled: row.enabled === 1,
+    admin: row.admin === 1,
+    demo: row.demo === 1,
+    tokenStamp: row.tokenStamp,
+    sessionStamp: row.sessionStamp,
+    sessionsEndedAtMs: row.sessionsEndedAtMs,
+    passwordChangedAtMs: row.passwordChangedAtMs,
+    totpSecret: row.totpSecret,
+    totpStep: row.totpStep,
+    recoveryCodes: row.recoveryCodes && JSON.parse(row.recoveryCodes),
+    importId: row.importId,
+    imported: row.imported,
+    createdAtMs: row.createdAtMs,
+  };
+}
+
+function rowFromUser(user: User): UserRow {
+  return {
+    ...user,
+    nameKey: nameKey(user.username),
+    emailVerified: Number(user.emailVerified),
+    authorities: JSON.stringify(user.authorities),
+    profile: user.profile && JSON.stringify(user.profile),
+    enabled: Number(user.enabled),
+    admin: Number(user.admin),
+    demo: Number(user.demo),
+    recoveryCodes: user.recoveryCodes && JSON.stringify(user.recoveryCodes),
+  };
+}
+
+export function writeNewUsers(db: Database, users: readonly User[]): Promise<void> {
+  return insertRows(db, 'users', users.map(rowFromUser));
+}
+
+/** Writes the named fields alone: a sign-in may be spending a code or upgrading the hash at the same time. */
+export async function writeUserFields(db: Database, user: User, names: readonly string[]): Promise<void> {
+  const columns = Object.entries(rowFromUser(user)).filter(([name]) => name === 'nameKey' || names.includes(name));
+  await db('users').where({ id: user.id }).update(Object.fromEntries(columns));
+}

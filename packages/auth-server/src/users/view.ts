@@ -1,0 +1,36 @@
+import { hashFormat } from '../passwords/passwords.js';
+import { isoTime } from '../storage/time.js';
+import type { User } from './user.js';
+import { authoritiesOf } from './user.js';
+
+export interface UserView
+  extends Pick<User, 'id' | 'username' | 'email' | 'emailVerified' | 'firstName' | 'lastName' | 'source'> {
+  authorities: readonly string[];
+  /** Those of `authorities` that were granted in Keyturn. */
+  granted: readonly string[];
+  enabled: boolean;
+  admin: boolean;
+  secondFactor: boolean;
+  passwordFormat: string | null;
+  createdAt: string | null;
+}
+
+export function userView(user: User): UserView {
+  const { id, username, email, emailVerified, firstName, lastName, source } = user;
+  return {
+    id,
+    username,
+    email,
+    emailVerified,
+    firstName,
+    lastName,
+    source,
+    authorities: authoritiesOf(user),
+    granted: user.authorities,
+    enabled: user.enabled,
+    admin: user.admin,
+    secondFactor: user.totpSecret !== null,
+    passwordFormat: user.passwordHash && hashFormat(user.passwordHash),
+    createdAt: isoTime(user.createdAtMs),
+  };
+}
