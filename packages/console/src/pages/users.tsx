@@ -4,6 +4,7 @@ import { Action, Field, type Fields, Tags, words } from '../controls.js';
 import { Listing, usePaged } from '../listing.js';
 
 export interface User extends Record<'enabled' | 'admin' | 'secondFactor', boolean> {
+  emailVerified: boolean;
   id: string;
   username: string;
   email: string | null;
