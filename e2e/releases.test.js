@@ -4,24 +4,51 @@ import { gunzipSync } from 'node:zlib';
 import { createGuard } from '@keyturn/guard';
 import { openMigrated } from '@keyturn/service/database/migrate';
 import { TOTP } from 'otpauth';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { SCHEMA } from '../packages/resource-server/dist/sample/schema.js';
 import { FIXTURE_ENV, TOTP_SECRET } from './fixtures/settings.js';
+import { codeFor, silently } from './support/code-flow.js';
 import { query } from './support/databases.js';
 import { outcome } from './support/http.js';
 import { startWithClock } from './support/in-process.js';
 import { ROOT } from './support/processes.js';
 import { Site } from './support/site.js';
 import { describeOnEachDatabase, testScope } from './support/suites.js';
+import { UserAgent } from './support/user-agent.js';
 
 const FIXTURES = join(ROOT, 'e2e/fixtures');
 
 describe.each(readdirSync(FIXTURES).filter((name) => !name.endsWith('.js')))('what release %s stored', (release) => {
   const file = (name) => join(FIXTURES, release, name);
   const unzipped = (name) => gunzipSync(readFileSync(file(`${name}.gz`)));
-  const { atMs, tokens } = JSON.parse(readFileSync(file('demo-tokens.json')));
+  const { atMs, tokens, cookies } = JSON.parse(readFileSync(file('demo-tokens.json')));
+
+  /** The browser is still signed in, with its consent, and signing it out reaches the session that it began. */
+  async function expectBrowser(site, store) {
+    const [auth, agent] = [
+      ['browser-app', 'demo-browser-secret'],
+      new UserAgent(FIXTURE_ENV.KEYTURN_ISSUER, [site.url]),
+    ];
+    for (const cookie of cookies) agent.keepCookie(cookie);
+    expect(JSON.stringify(await store.db('browserRecords'))).not.toContain(
+      cookies.find((pair) => pair.startsWith('keyturn_session=')).split('=')[1],
+    );
+    expect(await silently(agent, auth)).toBe('code');
+    expect((await site.admin('GET', '/clients/browser-app')).body.pkce).toBe(
+      release.startsWith('0.1.0') ? 'required' : 'optional',
+    );
+    const { body } = await site.refresh(tokens.browser, { auth });
+    expect(body).toHaveProperty('refresh_token');
+    await codeFor(agent, auth, { prompt: 'login' });
+    await agent.open('/oauth/logout');
+    await agent.submit({ logout: 'yes' });
+    expect(outcome(await site.refresh(body, { auth }))).toBe('400 invalid_grant');
+  }
 
   async function expectWhole(site) {
+    // oidc-provider reads the system's clock.
+    vi.useFakeTimers({ toFake: ['Date'], now: atMs, shouldAdvanceTime: true });
+    onTestFinished(() => vi.useRealTimers());
     const { store } = await startWithClock(site, { startMs: atMs });
     const guard = createGuard({
       issuer: FIXTURE_ENV.KEYTURN_ISSUER,
@@ -48,6 +75,7 @@ describe.each(readdirSync(FIXTURES).filter((name) => !name.endsWith('.js')))('wh
       await site.signIn('admin.admin', 'jwtpass', { form: { otp } }),
     ];
     expect(answers.map(outcome)).toEqual(['400 invalid_grant', '200', '200', '200', '400 mfa_required', '200']);
+    if (cookies) await expectBrowser(site, store);
   }
 
   describeOnEachDatabase('opens whole', (database) => {

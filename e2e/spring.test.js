@@ -1,4 +1,4 @@
-import { createPublicKey, createSecretKey, generateKeyPairSync } from 'node:crypto';
+import { createPublicKey, createSecretKey, generateKeyPairSync, randomUUID } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { createGuard } from '@keyturn/guard';
@@ -338,6 +338,28 @@ describe('the old server’s tokens', () => {
       ['keyturn-console', ''],
     );
     expect((await send(`${site.url}/admin/users`, { bearer: body.access_token })).status).toBe(403);
+  });
+
+  test('revoking one voids it alone, even if its jti is the id of a key, a session, a stamp or a token', async () => {
+    const guard = createGuard({
+      issuer: site.url,
+      audience: ['catalog-api', 'testjwtresourceid'],
+      legacyKey: { secret: OLD_SECRET },
+    });
+    scope.defer(guard.close);
+    const { access_token } = await site.tokens();
+    const [{ kid }, { sid, jti, stamps }] = [decodeProtectedHeader(access_token), decodeJwt(access_token)];
+    const ordinary = randomUUID();
+    for (const id of [kid, sid, jti, ...stamps, ordinary]) {
+      const token = await oldToken({ jti: id });
+      await site.oauth('revoke', { token }, { auth: APP });
+      await expect.poll(() => guard.verify(token).catch(({ message }) => message)).toBe('The token is revoked');
+      expect(outcome(await site.oauth('check_token', { token }, { auth: APP }))).toBe('400 invalid_token');
+      expect((await guard.verify(access_token)).username).toBe('john.doe');
+      expect((await site.oauth('introspect', { token: access_token })).body.active).toBe(true);
+    }
+    // For readers of the feed that know only the bare id.
+    expect((await send(`${site.url}/oauth/revocations`)).body.entries.map(([id]) => id)).toContain(ordinary);
   });
 
   test('token inspect says in words why a token is or is not valid', async () => {

@@ -192,6 +192,12 @@ describe('the forms of a request', () => {
     ).toEqual(['400 invalid_request', '200']);
   });
 
+  test('a password that is sent unescaped, with letters, an escape and a stray %, is read as typed', async () => {
+    const [name] = await site.addUser({ password: 'é A 100% sûr' });
+    const body = `grant_type=password&username=${name}&password=é+%41+100%+sûr`;
+    expect(outcome(await site.oauth('token', undefined, { body }))).toBe('200');
+  });
+
   test('a JSON body is told what to send', async () => {
     const { status, body } = await site.oauth('token', undefined, { json: grant });
     expect([status, body.error_description]).toEqual([

@@ -71,9 +71,10 @@ export async function startDirectory(scope) {
       asManager((client) =>
         client.modify(
           dnOf(uid),
-          new Change({ operation: 'replace', modification: new Attribute({ type, values: [value] }) }),
+          new Change({ operation: 'replace', modification: new Attribute({ type, values: [value].flat() }) }),
         ),
       ),
+    renameUser: (uid, next) => asManager((client) => client.modifyDN(dnOf(uid), `uid=${next}`)),
     removeUser: (uid) => asManager((client) => client.del(dnOf(uid))),
     addGroup: (cn, uids) =>
       asManager((client) =>

@@ -21,6 +21,8 @@ export const HOW_TO_GET = {
   keytool: 'apt-get install default-jre-headless',
   promtool: 'apt-get install prometheus',
   glewlwyd: 'apt-get install glewlwyd',
+  apache2: 'apt-get install apache2-bin libapache2-mod-auth-openidc',
+  'oauth2-proxy': 'micromamba install -c conda-forge oauth2-proxy',
   'docker-compose': 'micromamba install -c conda-forge docker-compose',
 };
 

@@ -6,7 +6,7 @@ export async function beginEnrolment(site, [username, password], now = Date.now)
   const agent = new UserAgent(site.url);
   await agent.open(`${site.url}/account`);
   const secret = /id="key">(\w+)/.exec((await agent.submit({ username, password })).text)[1];
-  const code = () => new TOTP({ secret }).generate({ timestamp: now() });
+  const code = (aheadMs = 0) => new TOTP({ secret }).generate({ timestamp: now() + aheadMs });
   return { secret, code, confirm: (otp = code()) => agent.submit({ otp }) };
 }
 

@@ -3,10 +3,27 @@ import { send } from './http.js';
 /** As much of a browser as the code flow needs. Each request goes to the next of the servers in turn. */
 export class UserAgent {
   #cookies = new Map();
+  #lasting = new Set();
   #turn = 0;
 
   constructor(issuer, servers = [issuer]) {
-    Object.assign(this, { origin: new URL(issuer).origin, servers });
+    Object.assign(this, { issuer, origin: new URL(issuer).origin, servers });
+  }
+
+  get cookies() {
+    return [...this.#cookies.values()];
+  }
+
+  keepCookie(line) {
+    const [pair] = line.split(';');
+    const [name] = pair.split('=');
+    this.#cookies.set(name, pair);
+    if (/; expires=/i.test(line)) this.#lasting.add(name);
+  }
+
+  /** Forgets the cookies that have no expiry, as a browser does when it is closed. */
+  restart() {
+    for (const name of this.#cookies.keys()) if (!this.#lasting.has(name)) this.#cookies.delete(name);
   }
 
   /** Follows redirects. Ends on a page, or with `leftTo` at an address that is not the server's. */
@@ -14,13 +31,12 @@ export class UserAgent {
     const url = new URL(address, this.url);
     if (url.origin !== this.origin) return { leftTo: url };
     this.url = url;
-    const cookie = [...this.#cookies.values()].join('; ');
+    const cookie = this.cookies.join('; ');
     this.page = await send(this.servers[this.#turn++ % this.servers.length] + url.pathname + url.search, {
       form,
       headers: { cookie },
     });
-    for (const [pair] of (this.page.headers['set-cookie'] ?? []).map((line) => line.split(';')))
-      this.#cookies.set(pair.split('=')[0], pair);
+    for (const line of this.page.headers['set-cookie'] ?? []) this.keepCookie(line);
     return this.page.headers.location ? this.open(this.page.headers.location) : this.page;
   }
 

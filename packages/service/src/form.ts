@@ -24,6 +24,6 @@ export function parseForm(text: string, parameters?: Parameters): Parameters {
   } catch {
     throw invalid('A parameter is not valid UTF-8');
   }
-  // Node's parser garbles unescaped letters in a value that also has a stray %, as `curl -d` can send.
-  return collectParameters(new URLSearchParams(text.replace(/\P{ASCII}+/gu, encodeURIComponent)), parameters);
+  // It would also garble unescaped letters in a value with a stray %, as `curl -d` can send, and drop a leading ?.
+  return collectParameters(new URLSearchParams(text.replace(/^\?|\P{ASCII}+/gu, encodeURIComponent)), parameters);
 }

@@ -19,6 +19,9 @@ export function isCleanText(text: string): boolean {
   return !/[\0\p{Cs}]/u.test(text);
 }
 
+/** A BOM, or an ASCII character in two bytes. */
+const UTF_16_START = /^(fffe|feff|00|..00)/;
+
 /** Two files joined, one UTF-8 and one not: whichever way it is read, some of its names come out wrong. */
 function refuseMixedEncodings(bytes: Buffer, file: string): void {
   const lines = bytes.toString('latin1').split('\n');
@@ -32,7 +35,7 @@ function refuseMixedEncodings(bytes: Buffer, file: string): void {
 /** A file as editors and spreadsheets save it: UTF-8 or UTF-16, with or without a BOM, or Windows-1252. */
 export async function decodeFile(bytes: Buffer, file: string): Promise<string> {
   // No statistical detector: its wrong guess would change a name or a password in silence.
-  const encoding = bytes.subarray(0, 256).includes(0) ? 'utf-16' : isUtf8(bytes) ? 'utf-8' : 'windows-1252';
+  const encoding = UTF_16_START.test(bytes.toString('hex', 0, 2)) ? 'utf-16' : isUtf8(bytes) ? 'utf-8' : 'windows-1252';
   if (encoding === 'windows-1252') refuseMixedEncodings(bytes, file);
   const text = (await import('iconv-lite')).default.decode(bytes, encoding);
   if (!isCleanText(text) || (encoding === 'utf-16' && bytes.length % 2 === 1))

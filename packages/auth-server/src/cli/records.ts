@@ -68,18 +68,18 @@ function addTokenCommand(program: Command): void {
       await withServices(async ({ store, rotator, watcher, reader }) => {
         await rotator.advance({ ...store, actor: 'schedule' });
         await watcher.sync();
-        const reading = await reader.active(token);
-        const { header, claims = reading.valid ? reading.claims : undefined } = decoded(token);
-        const reason = reading.valid
-          ? `The ${reading.kind} token is signed by ${reading.byLegacyKey ? 'the legacy key' : 'this server'}, and has neither expired nor been revoked`
-          : reading.reason;
+        const checked = await reader.active(token);
+        const { header, claims = checked.valid ? checked.claims : undefined } = decoded(token);
+        const reason = checked.valid
+          ? `The ${checked.kind} token is signed by ${checked.byLegacyKey ? 'the legacy key' : 'this server'}, and has neither expired nor been revoked`
+          : checked.reason;
         const text = [
-          `${reading.valid ? 'Valid' : 'Not valid'}. ${reason}.`,
+          `${checked.valid ? 'Valid' : 'Not valid'}. ${reason}.`,
           header && details(header),
           claims && details(claims),
         ];
-        print(options, { valid: reading.valid, reason, header, claims }, text.filter(Boolean).join('\n\n'));
-        if (!reading.valid) process.exitCode = 1;
+        print(options, { valid: checked.valid, reason, header, claims }, text.filter(Boolean).join('\n\n'));
+        if (!checked.valid) process.exitCode = 1;
       });
     });
 }

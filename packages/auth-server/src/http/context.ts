@@ -25,11 +25,11 @@ export function ownTokens({ reader }: Services): Authenticator {
   return {
     realm: REALM,
     async authenticate(request) {
-      const reading = await reader.active(tokenIn(request, ['authorization', 'x-token', 'x-auth-token']));
-      if (!reading.valid) throw invalidToken(reading.reason);
-      if (reading.kind !== 'access') throw invalidToken('A refresh token is not an access token');
+      const checked = await reader.active(tokenIn(request, ['authorization', 'x-token', 'x-auth-token']));
+      if (!checked.valid) throw invalidToken(checked.reason);
+      if (checked.kind !== 'access') throw invalidToken('A refresh token is not an access token');
       // Every old resource server may hold the legacy secret, and could put any audience in a token.
-      return principalFrom({ ...reading.claims, byLegacyKey: reading.byLegacyKey });
+      return principalFrom({ ...checked.claims, byLegacyKey: checked.byLegacyKey });
     },
   };
 }

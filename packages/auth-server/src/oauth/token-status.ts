@@ -20,8 +20,8 @@ export async function visibleToken(
   { client, parameters }: ClientRequest,
 ): Promise<VerifiedToken | undefined> {
   if (client.secretHash === null) throw invalidClient('Only a client with a secret can check tokens');
-  const reading = await reader.active(required(parameters, 'token'));
-  return reading.valid && maySee(client, reading) ? reading : undefined;
+  const checked = await reader.active(required(parameters, 'token'));
+  return checked.valid && maySee(client, checked) ? checked : undefined;
 }
 
 /** RFC 7662 */
@@ -44,15 +44,15 @@ export async function revoke(
   { client, parameters, address }: ClientRequest,
 ): Promise<void> {
   const token = required(parameters, 'token');
-  const reading = await reader.signed(token);
+  const checked = await reader.signed(token);
   // §2.2: a token that is not valid anyway is no error.
-  if (!reading.valid || reading.kind === 'id') return;
-  const { claims, kind, legacySession } = reading;
+  if (!checked.valid || checked.kind === 'id') return;
+  const { claims, kind, legacySession } = checked;
   if (claims.client_id !== client.id)
     throw new Problem('invalid', 'unauthorized_client', 'A client can revoke only its own tokens');
   const audited = auditedAsClient(store, client.id, address);
   if (legacySession)
     await forbidSession(audited, legacySession.id, client.id, legacySession.sweepAtMs, 'session.revoked');
   else if (kind === 'refresh') await endSessions(audited, { id: claims.sid ?? '' });
-  else if (claims.exp * 1000 > store.now()) await revokeAccessToken(audited, token, reading);
+  else if (claims.exp * 1000 > store.now()) await revokeAccessToken(audited, token, checked);
 }

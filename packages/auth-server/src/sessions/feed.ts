@@ -23,7 +23,7 @@ export class Feed {
   #head = 0;
   #closed = false;
   readonly #waiting = new Set<() => void>();
-  readonly #reading = new Map<string, Promise<Entries>>();
+  readonly #queries = new Map<string, Promise<Entries>>();
 
   constructor(
     private readonly store: Store,
@@ -86,9 +86,9 @@ export class Feed {
   /** Guards that are level with each other share one query. */
   #shared(cursor: number): Promise<Entries> {
     const key = `${cursor} ${this.#head}`;
-    const reading = this.#reading.get(key) ?? this.#query(cursor, this.#head).finally(() => this.#reading.delete(key));
-    this.#reading.set(key, reading);
-    return reading;
+    const query = this.#queries.get(key) ?? this.#query(cursor, this.#head).finally(() => this.#queries.delete(key));
+    this.#queries.set(key, query);
+    return query;
   }
 
   async #query(cursor: number, head: number): Promise<Entries> {

@@ -52,14 +52,14 @@ export class SourceChain {
     try {
       for (const source of isAskable ? sources : []) {
         const name = known?.username ?? username;
-        const checked = await this.#ask(source, name, known, async () => {
+        const verdict = await this.#ask(source, name, known, async () => {
           const result = await source.signIn(name, password);
           if (known?.stableId && result.outcome === 'accepted' && !result.identity.stableId)
             throw new Error('It no longer gives the stable id that it gave for this user before');
           return result;
         });
-        if (checked && (checked.outcome === 'accepted' || checked.reason !== 'bad-credentials')) return checked;
-        wasRefused ||= checked !== undefined;
+        if (verdict && (verdict.outcome === 'accepted' || verdict.reason !== 'bad-credentials')) return verdict;
+        wasRefused ||= verdict !== undefined;
       }
       // A name that is not in the database costs what a wrong password there costs.
       if (this.links.includes(DATABASE_SOURCE)) await this.passwords.verify(undefined, password);
@@ -85,8 +85,8 @@ export class SourceChain {
     const known = await findUser(this.store.db, username);
     if (known || !validName.safeParse(username).success) return known;
     for (const source of this.#outside) {
-      const checked = await this.#lookUp(source, username, undefined);
-      if (checked) return checked.outcome === 'accepted' ? checked.user : undefined;
+      const verdict = await this.#lookUp(source, username, undefined);
+      if (verdict) return verdict.outcome === 'accepted' ? verdict.user : undefined;
     }
     return undefined;
   }

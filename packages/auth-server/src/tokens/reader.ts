@@ -89,18 +89,18 @@ export class TokenReader {
   }
 
   async unexpired(token: string): Promise<TokenCheck> {
-    const reading = await this.signed(token);
-    if (!reading.valid || reading.claims.exp * 1000 > this.services.store.now()) return reading;
-    return refused(`The token expired at ${isoTime(reading.claims.exp * 1000 || 0)}`);
+    const checked = await this.signed(token);
+    if (!checked.valid || checked.claims.exp * 1000 > this.services.store.now()) return checked;
+    return refused(`The token expired at ${isoTime(checked.claims.exp * 1000 || 0)}`);
   }
 
   /** The token can be used now. */
   async active(token: string): Promise<TokenCheck> {
-    const reading = await this.unexpired(token);
-    if (!reading.valid) return reading;
-    if (reading.kind === 'id') return refused('The token is an ID token, which says who signed in and gives no access');
-    const reason = await (reading.kind === 'access' ? this.#whyRevoked(reading) : this.#whySpent(reading));
-    return reason ? refused(reason) : reading;
+    const checked = await this.unexpired(token);
+    if (!checked.valid) return checked;
+    if (checked.kind === 'id') return refused('The token is an ID token, which says who signed in and gives no access');
+    const reason = await (checked.kind === 'access' ? this.#whyRevoked(checked) : this.#whySpent(checked));
+    return reason ? refused(reason) : checked;
   }
 
   async #whyRevoked({ claims, kid, byLegacyKey }: VerifiedToken): Promise<string | undefined> {

@@ -1,0 +1,79 @@
+// What Keyturn relies on in oidc-provider beyond its semantic versioning. Run these when raising its version.
+import { readFileSync } from 'node:fs';
+import { createRequire } from 'node:module';
+import { createRemoteJWKSet, jwtVerify } from 'jose';
+import { Provider } from 'oidc-provider';
+import { beforeAll, expect, onTestFinished, test, vi } from 'vitest';
+import { BROWSER_CLIENT, codeFor, exchangeCode } from '../../../e2e/support/code-flow.js';
+import { outcome } from '../../../e2e/support/http.js';
+import { startWithClock } from '../../../e2e/support/in-process.js';
+import { DEMO_CLIENT, Site } from '../../../e2e/support/site.js';
+import { suiteScope } from '../../../e2e/support/suites.js';
+import { UserAgent } from '../../../e2e/support/user-agent.js';
+import { ProviderHost } from '../dist/oauth/provider/host.js';
+
+const scope = suiteScope();
+const { warn } = console;
+let site;
+let server;
+let host;
+
+beforeAll(async () => {
+  site = await Site.create(scope);
+  server = await startWithClock(site);
+  host = new ProviderHost(server);
+});
+
+test('its version is pinned', () => {
+  const { dependencies } = JSON.parse(readFileSync(new URL('../package.json', import.meta.url)));
+  expect(dependencies['oidc-provider']).toBe(createRequire(import.meta.url)('oidc-provider/package.json').version);
+});
+
+test.each(['PS256', 'ES256', 'EdDSA', 'RS256'])(
+  'it signs with the active %s key, and verifies with a retired one',
+  async (alg) => {
+    const { kid } = (await site.admin('POST', '/keys/rotate', { alg, now: true })).body;
+    const client = await host.provider.Client.find(DEMO_CLIENT[0]);
+    const idToken = new host.provider.IdToken({}, { client });
+    idToken.set('sub', 'someone');
+    const signed = await idToken.issue({ use: 'idtoken', expiresAt: Math.floor(Date.now() / 1000) + 60 });
+    const { protectedHeader } = await jwtVerify(
+      signed,
+      createRemoteJWKSet(new URL(`${site.url}/.well-known/jwks.json`)),
+    );
+    expect(protectedHeader).toEqual({ alg, kid });
+    await site.admin('POST', '/keys/rotate', { now: true });
+    expect((await host.provider.IdToken.validate(signed, client)).payload.sub).toBe('someone');
+  },
+);
+
+test('its helpers check a code’s client, verifier and consent', async () => {
+  const [auth, other] = [await site.addClient(BROWSER_CLIENT), await site.addClient(BROWSER_CLIENT)];
+  const code = await codeFor(new UserAgent(site.url), auth);
+  const refusal = async (options) => (await exchangeCode(site, code, options)).body.error_description;
+  expect(await refusal({ auth: other })).toBe('client mismatch');
+  expect(await refusal({ auth, form: { code_verifier: 'x'.repeat(43) } })).toContain('does not match');
+  await server.store.db('browserRecords').where('id', 'like', 'Grant:%').delete();
+  expect(await refusal({ auth })).toBe('grant not found');
+});
+
+test('its rule on mixed URIs is lifted for Keyturn’s provider alone', async () => {
+  const redirectUris = ['shopapp://done', 'https://localhost:3000/cb'];
+  const [id] = await site.addClient({ ...BROWSER_CLIENT, redirectUris });
+  expect((await host.provider.Client.find(id)).redirectUris).toEqual(redirectUris);
+  vi.spyOn(console, 'warn').mockImplementation(() => {});
+  onTestFinished(() => vi.restoreAllMocks());
+  const metadata = { client_id: id, client_secret: 'x', redirect_uris: redirectUris };
+  await expect(new Provider('https://other.example').Client.validate(metadata)).rejects.toThrow('invalid_redirect_uri');
+});
+
+test('every token request reaches it with its own headers and a body that it reads by itself', async () => {
+  const createContext = vi.spyOn(Provider.prototype, 'createContext');
+  expect(console.warn).toBe(warn);
+  const warned = vi.spyOn(console, 'warn');
+  onTestFinished(() => vi.restoreAllMocks());
+  for (const dpop of ['one', 'two', 'three'])
+    expect(outcome(await site.clientToken(DEMO_CLIENT, { headers: { dpop } }))).toBe('200');
+  expect(createContext.mock.calls.map(([request]) => request.headers.dpop)).toEqual(['one', 'two', 'three']);
+  expect(warned).not.toHaveBeenCalled();
+});
