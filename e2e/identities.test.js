@@ -63,6 +63,17 @@ describeWith(['slapd', 'openssl'], 'a directory’s users', () => {
     expect(subOf(await site.tokens('kim', 'the newcomer’s'))).not.toBe(subOf(old));
   });
 
+  test('users tie ties those who are there, and the name of one who has left leads to a new user', async () => {
+    const [stays, leaves] = [await firstHolder('ann'), await firstHolder('ben')];
+    await server.store.db('users').whereIn('username', ['ann', 'ben']).update({ stableId: null });
+    await ldap.removeUser('ben');
+    expect(await site.cli('users tie ldap')).toEqual({ tied: 1, notTied: ['ben'] });
+    await reassign('ann');
+    await ldap.addUser('ben', 'the newcomer’s');
+    expect(subOf(await site.tokens('ann', 'the newcomer’s'))).not.toBe(subOf(stays));
+    expect(subOf(await site.tokens('ben', 'the newcomer’s'))).not.toBe(subOf(leaves));
+  });
+
   test('a renamed user keeps their sub and authorities, even after their old name was taken', async () => {
     const before = await firstHolder('lee');
     await ldap.renameUser('lee', 'lee.smith');
@@ -114,8 +125,10 @@ describe('a program’s own source', () => {
     const site = await Site.create(testScope());
     const identity = { stableId: 'first' };
     await startWithClock(site, { sources: [{ name: 'own', signIn: async () => ({ outcome: 'accepted', identity }) }] });
-    const first = subOf(await site.tokens('ada', PASSWORD));
-    expect(subOf(await site.tokens('ada', PASSWORD))).toBe(first);
+    const tokens = await site.tokens('ada', PASSWORD);
+    const first = subOf(tokens);
+    expect(subOf(await site.tokens('ada@example.org', PASSWORD))).toBe(first);
+    expect(outcome(await site.refresh(tokens))).toBe('200');
     identity.stableId = 'second';
     expect(subOf(await site.tokens('ada', PASSWORD))).not.toBe(first);
     identity.stableId = undefined;

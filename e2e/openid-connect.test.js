@@ -111,6 +111,13 @@ describe('redirect URIs', () => {
     expect((await site.admin('PATCH', `/clients/${app[0]}`, { redirectUris: [uri] })).status).toBe(400);
   });
 
+  test('an app with a scheme of its own may choose its port even if it registered one, and is confirmed there', async () => {
+    const redirectUris = ['com.example.app:/back', 'http://127.0.0.1:8080/cb'];
+    const [auth, agent] = [await addClient({ public: true, firstParty: false, redirectUris }), browser()];
+    await tokensFor(agent, site, auth, { redirect_uri: 'http://127.0.0.1:5555/cb' });
+    expect(await silently(agent, auth, { redirect_uri: redirectUris[1] })).toBe('interaction_required');
+  });
+
   test('a third-party app that any other on the device could pose as is confirmed each time', async () => {
     const auth = await addClient({
       public: true,
@@ -135,6 +142,8 @@ describe('scopes and claims', () => {
     expect(await byPassword(`${all}  read`)).toBe('read');
     expect(await byPassword('offline_access')).toBe('read write');
     expect(await byPassword('openid')).toBe('');
+    expect(await byPassword('phone')).toBe('');
+    expect((await tokensFor(browser(), site, app, { scope: 'phone offline_access' })).scope).toBe('openid');
   });
 
   test('the ID token and userinfo agree, and discovery names all their claims', async () => {
@@ -245,6 +254,8 @@ describe('prompts and hints', () => {
     await codeFor(other, app, { user: ['admin.admin', 'jwtpass'] });
     expect(await silently(johns, app, { id_token_hint })).toBe('code');
     expect(await silently(other, app, { id_token_hint })).toBe('login_required');
+    expect(await silently(johns, app, { id_token_hint, scope: 'read' })).toBe('code');
+    expect(await silently(other, app, { id_token_hint, scope: 'read' })).toBe('login_required');
     await authorize(other, site.url, app, { scope: 'openid', id_token_hint });
     const { leftTo } = await other.submit({ username: 'admin.admin', password: 'jwtpass' });
     expect(leftTo.searchParams.get('error')).toBe('login_required');

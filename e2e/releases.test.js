@@ -39,7 +39,8 @@ describe.each(readdirSync(FIXTURES).filter((name) => !name.endsWith('.js')))('wh
     );
     const { body } = await site.refresh(tokens.browser, { auth });
     expect(body).toHaveProperty('refresh_token');
-    await codeFor(agent, auth, { prompt: 'login' });
+    agent.restart();
+    await codeFor(agent, auth);
     await agent.open('/oauth/logout');
     await agent.submit({ logout: 'yes' });
     expect(outcome(await site.refresh(body, { auth }))).toBe('400 invalid_grant');

@@ -1,6 +1,14 @@
 import { decodeJwt } from 'jose';
 import { beforeAll, expect, onTestFinished, test, vi } from 'vitest';
-import { BROWSER_CLIENT, codeFor, exchangeCode, REDIRECT, silently, tokensFor } from './support/code-flow.js';
+import {
+  authorize,
+  BROWSER_CLIENT,
+  codeFor,
+  exchangeCode,
+  REDIRECT,
+  silently,
+  tokensFor,
+} from './support/code-flow.js';
 import { atOnce, outcome, send } from './support/http.js';
 import { HOUR, MINUTE, startWithClock } from './support/in-process.js';
 import { Site } from './support/site.js';
@@ -124,6 +132,18 @@ describeOnEachDatabase('signing out', (database) => {
     expect(await refresh(inWiki, wiki)).toBe(REFUSED);
   });
 
+  test('a third-party app’s hint, with no browser, ends its own session and no other', async () => {
+    const [{ agent, inMail }, auth] = [
+      await inBothApps(),
+      await site.addClient({ ...BROWSER_CLIENT, firstParty: false }),
+    ];
+    const own = await tokensFor(agent, site, auth, { scope: 'openid' });
+    await logOut(new UserAgent(site.url), { id_token_hint: own.id_token });
+    expect(await refresh(own, auth)).toBe(REFUSED);
+    expect(await refresh(inMail, mail)).toBe('200');
+    expect(await silently(agent, mail)).toBe('code');
+  });
+
   test.each([
     ['a URI that is not registered', () => ({ post_logout_redirect_uri: 'https://evil.example/' })],
     ['another client’s id', () => ({ client_id: wiki[0] })],
@@ -211,18 +231,14 @@ describeOnEachDatabase('signing out', (database) => {
     expect(outcome(await exchangeCode(site, code, { auth: second }))).toBe(REFUSED);
   });
 
-  test('the database holds no cookie of a browser', async () => {
-    const { agent } = await inBothApps();
-    await agent.open(
-      `${site.url}/oauth/authorize?client_id=${mail[0]}&response_type=code&prompt=login&code_challenge_method=S256&code_challenge=${'x'.repeat(43)}`,
-    );
+  test('the database holds no cookie of a browser, and no ID token', async () => {
+    const { agent, inMail } = await inBothApps();
+    await authorize(agent, site.url, mail, { scope: 'openid', prompt: 'login', id_token_hint: inMail.id_token });
     const tables = await Promise.all(
       ['browserRecords', 'browserSignIns', 'sessions'].map((name) => server.store.db(name)),
     );
-    const values = agent.cookies
-      .filter((pair) => /^keyturn_(session|browser)=/.test(pair))
-      .map((pair) => pair.split('=')[1]);
-    expect(values).toHaveLength(2);
-    for (const value of values) expect(JSON.stringify(tables)).not.toContain(value);
+    const values = agent.cookies.filter((pair) => /^keyturn_\w+=/.test(pair)).map((pair) => pair.split('=')[1]);
+    expect(values).toHaveLength(4);
+    for (const value of [...values, inMail.id_token]) expect(JSON.stringify(tables)).not.toContain(value);
   });
 });

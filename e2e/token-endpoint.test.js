@@ -198,6 +198,14 @@ describe('the forms of a request', () => {
     expect(outcome(await site.oauth('token', undefined, { body }))).toBe('200');
   });
 
+  test('a scope after a thousand unknown parameters still counts', async () => {
+    const form = {
+      ...Object.fromEntries(Array.from({ length: 1100 }, (_, index) => [`p${index}`, 'x'])),
+      scope: 'read',
+    };
+    expect((await site.tokens('john.doe', 'jwtpass', { form })).scope).toBe('read');
+  });
+
   test('a JSON body is told what to send', async () => {
     const { status, body } = await site.oauth('token', undefined, { json: grant });
     expect([status, body.error_description]).toEqual([

@@ -35,6 +35,9 @@ test.each(
     'a BOM': `\ufeff${CLEAN}`,
     'UTF-16': iconv.encode(CLEAN, 'utf-16le', { addBOM: true }),
     'UTF-16, big-endian, with no BOM': iconv.encode(CLEAN, 'utf-16be'),
+    'UTF-16 and a long title with no ASCII': iconv.encode(`${'一'.repeat(200)}\n${CLEAN}`, 'utf-16le', {
+      addBOM: true,
+    }),
     'Windows-1252': iconv.encode(CLEAN, 'windows-1252'),
     CRLF: CLEAN.replaceAll('\n', '\r\n'),
     'upper-case headers': CLEAN.replace(/.+/, 'USER_NAME,Password,ENABLED,E-Mail'),

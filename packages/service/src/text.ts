@@ -19,8 +19,13 @@ export function isCleanText(text: string): boolean {
   return !/[\0\p{Cs}]/u.test(text);
 }
 
-/** A BOM, or an ASCII character in two bytes. */
-const UTF_16_START = /^(fffe|feff|00|..00)/;
+/** Not a statistical detector, whose wrong guess would change a name or a password in silence. */
+function encodingOf(bytes: Buffer): string {
+  const start = bytes.toString('hex', 0, 2);
+  if (/^(fffe|..00)/.test(start)) return 'utf-16le';
+  if (/^(feff|00)/.test(start)) return 'utf-16be';
+  return isUtf8(bytes) ? 'utf-8' : 'windows-1252';
+}
 
 /** Two files joined, one UTF-8 and one not: whichever way it is read, some of its names come out wrong. */
 function refuseMixedEncodings(bytes: Buffer, file: string): void {
@@ -34,11 +39,10 @@ function refuseMixedEncodings(bytes: Buffer, file: string): void {
 
 /** A file as editors and spreadsheets save it: UTF-8 or UTF-16, with or without a BOM, or Windows-1252. */
 export async function decodeFile(bytes: Buffer, file: string): Promise<string> {
-  // No statistical detector: its wrong guess would change a name or a password in silence.
-  const encoding = UTF_16_START.test(bytes.toString('hex', 0, 2)) ? 'utf-16' : isUtf8(bytes) ? 'utf-8' : 'windows-1252';
+  const encoding = encodingOf(bytes);
   if (encoding === 'windows-1252') refuseMixedEncodings(bytes, file);
   const text = (await import('iconv-lite')).default.decode(bytes, encoding);
-  if (!isCleanText(text) || (encoding === 'utf-16' && bytes.length % 2 === 1))
+  if (!isCleanText(text) || (encoding.startsWith('utf-16') && bytes.length % 2 === 1))
     throw invalid(`${file}: has NUL bytes or is cut off, so it is not a text file in a known encoding`);
   return text;
 }

@@ -60,7 +60,7 @@ async function* setUpFindings({ store, settings, rotator, watcher, keys }: Servi
   );
   await rotator.advance({ ...store, actor: 'schedule' });
   await watcher.sync();
-  yield finding('keys', `${keys.ring.signers.access.alg}, rotating every ${formatDuration(keys.ring.rotationMs)}`);
+  yield finding('keys', `${keys.ring.signers.access.alg}, rotating every ${formatDuration(keys.published.rotationMs)}`);
 
   const clockSql = isPostgres(db)
     ? 'select (extract(epoch from clock_timestamp()) * 1000)::bigint as ms'

@@ -26,7 +26,7 @@ export function addLeakCommand(program: Command): void {
           'Every key is new, and every token, session and browser sign-in has ended.',
           file
             ? `The new master key is in ${file}; back it up.`
-            : 'Give every server the new master key now. Until it has it, a server answers 503.',
+            : 'Give every server the new master key now. Until then it publishes keys and revocations, and issues nothing.',
           recovery.legacyKeyRemoved && 'The legacy key is removed. APIs that have it must stop trusting it.',
           recovery.authenticatorsVoided > 0 &&
             `Users with a second factor (${recovery.authenticatorsVoided}) need a recovery code to set it up again at /account.`,

@@ -117,6 +117,18 @@ export function addUserCommands(program: Command): void {
     },
   );
   group
+    .command('tie <source>')
+    .description(
+      'tie every stored user of a directory to their id there now, so that no later holder of a name inherits it',
+    )
+    .action((source: string, options: JsonOption) =>
+      withServices(async ({ chain }) => {
+        const { tied, notTied } = await chain.tieUsers(source);
+        const rest = notTied.length > 0 ? ` Gone, disabled or with no id there: ${notTied.join(', ')}.` : '';
+        print(options, { tied, notTied }, `Tied ${tied} users of ${source}.${rest}`);
+      }),
+    );
+  group
     .command('untie <source>')
     .description(
       'before a directory is rebuilt with new ids: know its users by name until their next sign-in or refresh',

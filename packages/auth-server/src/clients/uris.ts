@@ -2,7 +2,7 @@ import { plainText } from '../users/fields.js';
 
 /** A browser runs or opens these by itself, so they cannot lead to an app. */
 const BROWSER_SCHEMES = /^(javascript|vbscript|data|blob|file|filesystem|about|view-source|ftp|wss?):/i;
-const LOOPBACK_PORT = /^(http:\/\/(?:127\.0\.0\.1|\[::1\]|localhost)):\d+(?=[/?]|$)/;
+const LOOPBACK = /^(http:\/\/(?:127\.0\.0\.1|\[::1\]|localhost))(?::\d+)?(?=[/?]|$)/;
 
 export const isWebUri = (uri: string): boolean => /^https?:/i.test(uri);
 
@@ -25,7 +25,16 @@ export const webOrigin = plainText(255).refine(
   'must be an origin with no path, such as https://app.example.org or capacitor://localhost',
 );
 
-/** An exact match, except that a loopback URI which is registered with no port takes any (RFC 8252 §7.3). */
+export const isLoopbackUri = (uri: string): boolean => LOOPBACK.test(uri);
+
+export const hasAppScheme = (uris: readonly string[]): boolean => !uris.every(isWebUri);
+
+/**
+ * An exact match, except that a native app chooses its loopback port (RFC 8252 §7.3). A URI that is registered with a
+ * port is bound to it, as a web app's on a developer's machine is, unless a scheme of its own shows that it is an app.
+ */
 export function isRegisteredUri(registered: readonly string[], uri: string): boolean {
-  return URL.canParse(uri) && (registered.includes(uri) || registered.includes(uri.replace(LOOPBACK_PORT, '$1')));
+  const withoutPort = (text: string): string => text.replace(LOOPBACK, '$1');
+  const anyPort = hasAppScheme(registered) ? registered.map(withoutPort) : registered;
+  return URL.canParse(uri) && (registered.includes(uri) || anyPort.includes(withoutPort(uri)));
 }

@@ -47,7 +47,7 @@ export function createApp(
   metrics: Metrics,
   metricsText: () => Promise<string>,
 ): Koa {
-  const { settings, watcher, clients } = assembled;
+  const { settings, watcher, clients, keys } = assembled;
   const services: RouteServices = { ...assembled, metrics, addressOf: addressReader(settings.trustedProxies) };
   const pages = new Pages(settings);
   const provider = new ProviderHost(services);
@@ -67,7 +67,11 @@ export function createApp(
     ...accountPageRoutes(services, pages),
     stylesheetRoute,
     ...(settings.console ? consoleRoutes(settings) : []),
-    ...statusRoutes({ checkReady: () => watcher.sync(), metricsToken: settings.metricsToken, metricsText }),
+    ...statusRoutes({
+      checkReady: () => watcher.sync().then(() => keys.requireOpen()),
+      metricsToken: settings.metricsToken,
+      metricsText,
+    }),
   ];
   const description = {
     title: 'Keyturn authorization server',

@@ -32,9 +32,14 @@ export function createMetrics({ store, watcher, keys, passwords, feed, activity 
     registry,
     'keyturn_key_age_seconds',
     'How long the active key has signed',
-    () => (store.now() - keys.ring.activeSinceMs) / 1000,
+    () => (store.now() - keys.published.activeSinceMs) / 1000,
   );
-  gauge(registry, 'keyturn_key_rotation_seconds', 'How long a key is meant to sign', () => keys.ring.rotationMs / 1000);
+  gauge(
+    registry,
+    'keyturn_key_rotation_seconds',
+    'How long a key is meant to sign',
+    () => keys.published.rotationMs / 1000,
+  );
   gauge(
     registry,
     'keyturn_database_staleness_seconds',

@@ -1,6 +1,6 @@
 import { createHmac, randomBytes } from 'node:crypto';
 import type { Database } from '@keyturn/service/database/open';
-import { conflict, invalid } from '@keyturn/service/problem';
+import { conflict, invalid, Problem, unavailable } from '@keyturn/service/problem';
 import { CompactEncrypt, compactDecrypt, decodeProtectedHeader } from 'jose';
 import type { Change } from '../storage/change.js';
 import { type AuditedStore, change } from '../storage/change.js';
@@ -44,6 +44,8 @@ async function wrap(db: Database, dataKey: DataKey, master: Buffer): Promise<voi
   await put(db, wrapName(master), await encrypt(dataKey.bytes, master, dataKey.id));
 }
 
+export const lockedOut = (cause?: unknown): Problem => unavailable('This server cannot open the stored keys', cause);
+
 export async function unwrapDataKey(db: Database, source: MasterKeySource): Promise<DataKey> {
   const master = source.read();
   const row = await db('secrets')
@@ -62,7 +64,7 @@ export async function unwrapDataKey(db: Database, source: MasterKeySource): Prom
  */
 export class Vault {
   #dataKey: DataKey | undefined;
-  #pepper: Buffer = Buffer.alloc(0);
+  #pepper: Buffer | undefined;
 
   private constructor(readonly source: MasterKeySource) {}
 
@@ -81,8 +83,14 @@ export class Vault {
     return vault;
   }
 
+  /** If the master key no longer opens it, the old one is forgotten: it may have been replaced because it leaked. */
   async loadPepper(db: Database): Promise<void> {
-    this.#pepper = await this.unseal(db, (await pepperRow(db))?.value ?? '');
+    try {
+      this.#pepper = await this.unseal(db, (await pepperRow(db))?.value ?? '');
+    } catch (error) {
+      if (error instanceof Problem) this.#pepper = undefined;
+      throw error;
+    }
   }
 
   /** Changes every derived key. Servers follow when they next load the key ring. */
@@ -94,6 +102,7 @@ export class Vault {
 
   /** A key for one purpose, the same on every server and across changes of the master key. Ask at each use. */
   derive(purpose: string): Buffer {
+    if (!this.#pepper) throw lockedOut();
     return createHmac('sha256', this.#pepper).update(purpose).digest();
   }
 

@@ -1,5 +1,5 @@
 import { GRANT_TYPES } from '../clients/client.js';
-import type { KeyRing } from '../keys/key-ring.js';
+import type { PublishedKeys } from '../keys/published.js';
 import { ACR_VALUES, IDENTITY_CLAIM_NAMES } from '../tokens/claims.js';
 import { IDENTITY_SCOPES } from '../tokens/scopes.js';
 
@@ -24,7 +24,7 @@ export function basePath(issuer: string): string {
 }
 
 /** RFC 8414 and OpenID Connect Discovery. Every URL comes from the issuer setting, none from the request. */
-export function discoveryDocument(issuer: string, { signingAlgorithms }: KeyRing): object {
+export function discoveryDocument(issuer: string, { signingAlgorithms }: PublishedKeys): object {
   const url = (name: keyof typeof PATHS): string => issuer.replace(/\/$/, '') + PATHS[name];
   return {
     issuer,

@@ -1,3 +1,4 @@
+import type { Database } from '@keyturn/service/database/open';
 import type { Knex } from 'knex';
 import { newId } from '../storage/ids.js';
 import type { Store } from '../storage/store.js';
@@ -31,6 +32,15 @@ export async function findBrowserSignIn(
   return user && { ...signIn, user };
 }
 
+/** For a browser that is signed in and gets a new lasting cookie, because it has lost its own or never had one. */
+export async function moveBrowser(db: Database, fromId: string, browserId: string): Promise<void> {
+  if (fromId === browserId) return;
+  await db.transaction(async (trx) => {
+    for (const table of ['browserSignIns', 'sessions'])
+      await trx(table).where({ browserId: fromId }).update({ browserId });
+  });
+}
+
 /**
  * Returns the sign-in's id. A user who is signed in here already keeps theirs, because the provider takes another id
  * for another person, and signs the first one out. `currentId` is the sign-in that the browser came with.
@@ -42,7 +52,7 @@ export async function beginBrowserSignIn(
   currentId: string | undefined,
 ): Promise<string> {
   const own = { userId: user.id, userStamp: user.sessionStamp };
-  const renewed = { browserId, expiresAtMs: now() + BROWSER_SIGN_IN_MS };
+  const renewed = { expiresAtMs: now() + BROWSER_SIGN_IN_MS };
   const find = (which: object): Promise<BrowserSignIn | undefined> =>
     db<BrowserSignIn>('browserSignIns')
       .where({ ...own, ...which })
@@ -50,13 +60,11 @@ export async function beginBrowserSignIn(
       .first();
   const earlier = (currentId && (await find({ id: currentId }))) || (await find({ browserId }));
   if (earlier && (await db('browserSignIns').where({ id: earlier.id }).update(renewed))) {
-    // The browser has kept its sign-in and lost its lasting cookie, or never had one.
-    if (earlier.browserId !== browserId)
-      await db('sessions').where({ browserId: earlier.browserId }).update({ browserId });
+    await moveBrowser(db, earlier.browserId, browserId);
     return earlier.id;
   }
   const id = newId();
-  await db('browserSignIns').insert({ id, ...own, ...renewed });
+  await db('browserSignIns').insert({ id, browserId, ...own, ...renewed });
   return id;
 }
 

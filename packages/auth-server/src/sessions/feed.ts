@@ -60,14 +60,17 @@ export class Feed {
     // A snapshot must hold everything acknowledged before it was asked for.
     if (request.cursor === undefined) await watcher.sync();
     const wantsWait =
-      waitMs > 0 && request.cursor !== undefined && cursor >= this.#head && (!keys || keys === keyCache.ring.jwks.etag);
+      waitMs > 0 &&
+      request.cursor !== undefined &&
+      cursor >= this.#head &&
+      (!keys || keys === keyCache.published.jwks.etag);
     const busy = wantsWait && (this.#closed || this.#waiting.size >= MAX_WAITING);
     if (wantsWait && !busy) await this.#wait(waitMs, onAbort);
     // Otherwise guards would take a server that has lost its database for one with nothing to report.
     watcher.requireFresh();
     const page =
       cursor < this.#head ? await this.#shared(cursor) : { entries: [], cursor: String(cursor), more: false };
-    return { ...page, keys: keyCache.ring.jwks.etag, ...(busy && { busy }) };
+    return { ...page, keys: keyCache.published.jwks.etag, ...(busy && { busy }) };
   }
 
   #wait(ms: number, onAbort: (end: () => void) => void): Promise<void> {

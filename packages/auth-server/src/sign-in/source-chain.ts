@@ -1,12 +1,12 @@
-import { Problem, unavailable } from '@keyturn/service/problem';
+import { invalid, Problem, unavailable } from '@keyturn/service/problem';
 import type { SignInResult, SignInSource } from '../embedding.js';
 import { isImportedHash, type Passwords } from '../passwords/passwords.js';
 import { change } from '../storage/change.js';
 import type { Store } from '../storage/store.js';
 import { nameKey, username as validName } from '../users/fields.js';
 import type { SourceIdentity } from '../users/identities.js';
-import { userOfIdentity } from '../users/identities.js';
-import { findUser, findUserById, findUserByStableId } from '../users/queries.js';
+import { hasLostName, noteLeftSource, userOfIdentity } from '../users/identities.js';
+import { findUser, findUserById, findUserByStableId, untiedUserIds } from '../users/queries.js';
 import { DATABASE_SOURCE, type User } from '../users/user.js';
 import { isUpToDate, sourceIdentity } from './source-identity.js';
 import type { ChainLink } from './sources/configured.js';
@@ -20,7 +20,7 @@ const DISABLED: SourceVerdict = { outcome: 'rejected', reason: 'disabled' };
 
 const admitted = (user: User): SourceVerdict => (user.enabled ? { outcome: 'accepted', user } : DISABLED);
 
-const sourceDown = ({ name }: SignInSource, cause: unknown): Problem =>
+const sourceDown = ({ name }: { name: string }, cause: unknown): Problem =>
   unavailable(`The sign-in source ${name} is unavailable`, cause);
 
 /** Decides which source a name belongs to, and asks it. */
@@ -38,7 +38,7 @@ export class SourceChain {
   /** A server may lack a source for a moment, while a change of settings rolls out. That must end no session. */
   #linkOf({ source }: User): ChainLink {
     const found = this.links.find((link) => (link === DATABASE_SOURCE ? link : link.name) === source);
-    if (!found) throw unavailable(`The sign-in source ${source} is not in this server's signIn setting`);
+    if (!found) throw sourceDown({ name: source }, new Error("It is not in this server's signIn setting"));
     return found;
   }
 
@@ -91,13 +91,31 @@ export class SourceChain {
     return undefined;
   }
 
-  #lookUp(source: SignInSource, username: string, known: User | undefined): Promise<SourceVerdict | undefined> {
-    return this.#ask(
+  /** Asks the source for the id of each of its users who has none. Returns the names of those who got none. */
+  async tieUsers(name: string): Promise<{ tied: number; notTied: string[] }> {
+    const source = this.#outside.find((found) => found.name === name);
+    if (!source?.lookUp) throw invalid(`signIn has no source named ${name} in which a command can look users up`);
+    const { db } = this.store;
+    const result = { tied: 0, notTied: [] as string[] };
+    for (const id of await untiedUserIds(db, name)) {
+      const user = await findUserById(db, id);
+      if (!user) continue;
+      await this.#lookUp(source, user.username, user);
+      if ((await findUserById(db, id))?.stableId) result.tied++;
+      else result.notTied.push(user.username);
+    }
+    return result;
+  }
+
+  async #lookUp(source: SignInSource, username: string, known: User | undefined): Promise<SourceVerdict | undefined> {
+    const verdict = await this.#ask(
       source,
       username,
       known,
       async () => (await source.lookUp?.(username)) ?? { outcome: 'unknown-user' },
     );
+    if (!verdict && known) await noteLeftSource(this.store.db, known);
+    return verdict;
   }
 
   async #checkStored(user: User, password: string): Promise<SourceVerdict> {
@@ -135,13 +153,14 @@ export class SourceChain {
     });
   }
 
-  /** Tells a second name of one person from a change of their name. */
+  /** Tells a second name of one person from a change of their name. A source that cannot be asked renames nobody. */
   async #hasSeveralNames(source: SignInSource, { username, stableId }: SourceIdentity): Promise<boolean> {
     const owner = stableId && (await findUserByStableId(this.store.db, source.name, stableId));
     if (!owner || nameKey(owner.username) === nameKey(username)) return false;
+    if (!source.lookUp) return !hasLostName(owner);
     try {
-      const result = await source.lookUp?.(owner.username);
-      return result?.outcome === 'accepted' && result.identity.stableId === stableId;
+      const result = await source.lookUp(owner.username);
+      return result.outcome === 'accepted' && result.identity.stableId === stableId;
     } catch (cause) {
       throw sourceDown(source, cause);
     }

@@ -6,6 +6,9 @@ import type { Store } from './store.js';
 export const POLL_MS = 100;
 const STALE_AFTER_MS = 5000;
 
+/** A listener returns this to be called again at the next sync, without failing this one. */
+export const TRY_AGAIN = Symbol('try again');
+
 type Watched = 'clients' | 'keys' | 'revocations';
 
 /** Notices what commands and other servers change, by one small query. */
@@ -24,8 +27,7 @@ export class Watcher {
     const counters = await readCounters(this.store.db);
     for (const listener of this.#listeners) {
       if (listener.seen === counters[listener.name]) continue;
-      await listener.load(counters);
-      listener.seen = counters[listener.name];
+      if ((await listener.load(counters)) !== TRY_AGAIN) listener.seen = counters[listener.name];
     }
     this.#syncedAtMs = this.store.now();
     return [];

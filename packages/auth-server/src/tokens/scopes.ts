@@ -19,9 +19,17 @@ const invalidScope = (message: string): Problem => new Problem('invalid', 'inval
 
 export const splitScopes = (parameter = ''): string[] => [...new Set(parameter.split(' ').filter(Boolean))];
 
-/** Leaves out the scopes that give nothing, unless they are among the client's own. */
-export function withoutEmptyScopes(asked: readonly string[], own: readonly string[]): string[] {
-  return asked.filter((scope) => own.includes(scope) || !EMPTY_SCOPES.includes(scope));
+/** `offline_access` names no access, so with it alone a request has asked for no scope in particular. */
+const asksForDefault = (asked: readonly string[], own: readonly string[]): boolean =>
+  asked.every((scope) => scope === 'offline_access' && !own.includes(scope));
+
+/** What an authorization request asks for, less the scopes that give nothing. */
+export function scopesAskedInBrowser(parameter: string | undefined, own: readonly string[]): readonly string[] {
+  const asked = splitScopes(parameter);
+  if (asksForDefault(asked, own)) return own;
+  const kept = asked.filter((scope) => own.includes(scope) || !EMPTY_SCOPES.includes(scope));
+  // The provider gives no code for no scope, and this is the least that it can give.
+  return kept.length > 0 ? kept : ['openid'];
 }
 
 /** RFC 6749 §3.3: no scope asked means all that are allowed. */
@@ -33,9 +41,10 @@ export function grantedScopes(asked: readonly string[], allowed: readonly string
 
 /** As `grantedScopes`, but OpenID Connect's scopes never fail a user's request: the answer's `scope` leaves them out. */
 export function grantedUserScopes(parameter: string | undefined, allowed: readonly string[]): readonly string[] {
-  const asked = withoutEmptyScopes(splitScopes(parameter), allowed);
+  const asked = splitScopes(parameter);
+  if (asksForDefault(asked, allowed)) return allowed;
   const kept = asked.filter((scope) => allowed.includes(scope) || !isOpenIdScope(scope));
-  return asked.length > 0 && kept.length === 0 ? [] : grantedScopes(kept, allowed);
+  return kept.length === 0 ? [] : grantedScopes(kept, allowed);
 }
 
 /** Whatever the client may ask for, only an administrator gets the admin API's scopes. */

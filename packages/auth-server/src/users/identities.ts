@@ -1,3 +1,4 @@
+import type { Database } from '@keyturn/service/database/open';
 import { notFound } from '@keyturn/service/problem';
 import type { AuditedStore, Change } from '../storage/change.js';
 import { change } from '../storage/change.js';
@@ -13,9 +14,21 @@ export interface SourceIdentity {
   fields: Partial<User>;
 }
 
+/** In place of a stable id, for a user whom their source no longer knew when it was first asked for one. */
+const LEFT_SOURCE = '';
+
+const formerSuffix = ({ id }: User): string => ` (former, ${id})`;
+
+export const hasLostName = (user: User): boolean => user.username.endsWith(formerSuffix(user));
+
+/** Keeps the next holder of this user's name from being tied to their account. */
+export async function noteLeftSource(db: Database, { id }: User): Promise<void> {
+  await db('users').where({ id, stableId: null }).update({ stableId: LEFT_SOURCE });
+}
+
 /** The user keeps their id and all that they were granted, and gets it back by signing in under a new name. */
 async function takeNameFrom(work: Change, user: User): Promise<void> {
-  const username = `${[...user.username].slice(0, 100).join('')} (former, ${user.id})`;
+  const username = [...user.username].slice(0, 100).join('') + formerSuffix(user);
   await patchUser(work, user, 'user.name-reassigned', { username, sessionsEndedAtMs: work.nowMs });
 }
 

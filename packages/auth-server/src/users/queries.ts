@@ -31,6 +31,10 @@ export async function findUserByStableId(db: Database, source: string, stableId:
   return row && userFromRow(row);
 }
 
+export function untiedUserIds(db: Database, source: string): Promise<string[]> {
+  return db('users').where({ source, stableId: null }).whereRaw(VISIBLE).pluck('id');
+}
+
 export async function requireUser(db: Database, name: string): Promise<User> {
   const user = await findUser(db, name);
   if (!user) throw notFound(`No user is named ${name}`);

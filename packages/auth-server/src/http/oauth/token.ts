@@ -4,16 +4,15 @@ import { isThrottled } from '@keyturn/service/problem';
 import { z } from 'zod';
 import { GRANT_TYPES } from '../../clients/client.js';
 import { PATHS } from '../../oauth/discovery.js';
-import { GRANTS } from '../../oauth/grants/all.js';
+import { GRANT_PARAMETERS } from '../../oauth/grants/all.js';
 import type { ProviderHost } from '../../oauth/provider/host.js';
 import { requestTokens } from '../../oauth/provider/token-endpoint.js';
 import type { RouteServices } from '../context.js';
 import { CLIENT_ROUTE, readClientCall } from './client-call.js';
 
-const parameterNames = Object.values(GRANTS).flatMap((grant) => grant.parameters);
 const grantForm = z.object({
   grant_type: z.enum(GRANT_TYPES),
-  ...Object.fromEntries(parameterNames.map((name) => [name, z.string().optional()])),
+  ...Object.fromEntries(GRANT_PARAMETERS.map((name) => [name, z.string().optional()])),
 });
 
 export function tokenRoute(services: RouteServices, host: ProviderHost): Route {

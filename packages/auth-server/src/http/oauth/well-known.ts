@@ -6,7 +6,7 @@ import type { RouteServices } from '../context.js';
 const OAUTH_METADATA = '/.well-known/oauth-authorization-server';
 
 export function wellKnownRoutes({ settings, keys }: RouteServices): Route[] {
-  const discovery = (): object => discoveryDocument(settings.issuer, keys.ring);
+  const discovery = (): object => discoveryDocument(settings.issuer, keys.published);
   const open = { method: 'GET', rule: permitAll } as const;
   // RFC 8414 §3.1 puts the issuer's path after the well-known part.
   const metadataPaths = new Set([
@@ -21,7 +21,7 @@ export function wellKnownRoutes({ settings, keys }: RouteServices): Route[] {
       path: PATHS.jwks,
       summary: 'The public keys. They are served from memory, also while the database is down',
       handle(ctx) {
-        const { body, etag, maxAgeSeconds } = keys.ring.jwks;
+        const { body, etag, maxAgeSeconds } = keys.published.jwks;
         ctx.set({ 'Cache-Control': `public, max-age=${maxAgeSeconds}`, ETag: etag });
         // Not ctx.fresh: fetch() adds "Cache-Control: no-cache" to every conditional request, which that obeys.
         if (ctx.get('if-none-match').includes(etag)) ctx.status = 304;

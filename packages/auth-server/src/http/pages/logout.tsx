@@ -5,10 +5,11 @@ import type Koa from 'koa';
 import type { VNode } from 'preact';
 import { PATHS } from '../../oauth/discovery.js';
 import type { ProviderHost } from '../../oauth/provider/host.js';
+import type { LogoutHint } from '../../oauth/provider/logout-endpoint.js';
 import { checkLogout, confirmLogout } from '../../oauth/provider/logout-endpoint.js';
 import type { BrowserSignIn } from '../../sessions/browser-sign-ins.js';
 import { findBrowserSignIn, usersOfBrowsers } from '../../sessions/browser-sign-ins.js';
-import { signOutBrowser } from '../../sessions/ending.js';
+import { endSessions, signOutBrowser } from '../../sessions/ending.js';
 import type { AuditedStore } from '../../storage/change.js';
 import type { RouteServices } from '../context.js';
 import { browserIdOf } from './browser-cookie.js';
@@ -35,7 +36,10 @@ function SignedOut(): VNode {
   return (
     <>
       <p>The sessions that were begun in this browser have ended. An app may take a while to notice.</p>
-      <p>This did not reach other devices, or what was begun here before the cookies were last cleared.</p>
+      <p>
+        This did not reach other devices, or sessions of which this browser has no record: those begun before its
+        cookies were cleared, or before this service kept one. Sign out in such an app itself.
+      </p>
     </>
   );
 }
@@ -59,21 +63,23 @@ function UnknownBrowser({ returnTo }: { returnTo: string | undefined }): VNode {
 
 /** OpenID Connect RP-Initiated Logout. A request that is refused ends nothing. */
 export function logoutRoutes(services: RouteServices, host: ProviderHost, pages: Pages): Route[] {
-  const { store, sessions, settings, addressOf } = services;
+  const { store, clients, sessions, settings, addressOf } = services;
   const logoutUrl = settings.issuer.replace(/\/$/, '') + PATHS.logout;
 
   /** They differ only for a browser that has lost one of its two cookies. */
   const browserIdsOf = (ctx: Koa.Context, signIn: BrowserSignIn | undefined): string[] =>
     [...new Set([browserIdOf(ctx), signIn?.browserId])].filter((id) => id !== undefined);
 
-  /** Ends the hint's session. While that lives it also tells its browser, which may have no cookies left. */
-  async function followHint(
-    audited: AuditedStore,
-    { sessionId, userId }: { sessionId: string; userId: string },
-  ): Promise<boolean> {
+  /**
+   * Ends the hint's session. While that lives it also tells its browser, which may have no cookies left. Only a
+   * first-party app reaches further by that, since an app can send its hint with no browser at all.
+   */
+  async function followHint(audited: AuditedStore, { sessionId, userId, clientId }: LogoutHint): Promise<boolean> {
     const { session } = (await sessions.load(sessionId)) ?? {};
-    const browserId = session?.endedAtMs === null ? session.browserId : null;
+    if (!session || session.endedAtMs !== null) return false;
+    const browserId = clients.get(clientId)?.firstParty ? session.browserId : null;
     if (browserId) await signOutBrowser(audited, { browserId, userId });
+    else await endSessions(audited, { id: sessionId }, 'session.logged-out');
     return browserId !== null;
   }
 

@@ -11,3 +11,5 @@ export const GRANTS: Record<GrantType, Grant> = {
   client_credentials: clientCredentialsGrant,
   authorization_code: authorizationCodeGrant,
 };
+
+export const GRANT_PARAMETERS = [...new Set(Object.values(GRANTS).flatMap((grant) => grant.parameters))];

@@ -1,11 +1,10 @@
-import { invalidGrant } from '@keyturn/service/problem';
+import { invalid, invalidGrant } from '@keyturn/service/problem';
 import { endBrowserSignIns, findBrowserSignIn } from '../../sessions/browser-sign-ins.js';
 import { forbidSession } from '../../sessions/ending.js';
 import { auditedAsClient } from '../../storage/change.js';
 import { digestOf } from '../../storage/ids.js';
 import { reachOf } from '../../tokens/authorization.js';
 import { mayHaveScope, scopesFor } from '../../tokens/scopes.js';
-import { required } from '../request.js';
 import type { Grant } from './grant.js';
 import { noLongerAdmitted } from './grant.js';
 
@@ -22,7 +21,8 @@ const sessionIdOf = (code: string, verifier = ''): string => digestOf(JSON.strin
 export const authorizationCodeGrant: Grant = {
   parameters: ['code', 'code_verifier', 'redirect_uri'],
   async authorize({ store, sessions, chain }, { client, parameters, address, checkCode }) {
-    const id = sessionIdOf(required(parameters, 'code'), parameters.code_verifier);
+    if (!parameters.code) throw invalid('The parameter code is missing');
+    const id = sessionIdOf(parameters.code, parameters.code_verifier);
     const refuseReplay = async (): Promise<never> => {
       const audited = auditedAsClient(store, client.id, address);
       await forbidSession(audited, id, client.id, store.now() + BAR_MS, 'session.code-replayed');

@@ -3,7 +3,7 @@ import { decodeJwt, decodeProtectedHeader } from 'jose';
 import type { KoaContextWithOIDC } from 'oidc-provider';
 import type { ClientCache } from '../../clients/cache.js';
 import type { KeyCache } from '../../keys/cache.js';
-import { splitScopes, withoutEmptyScopes } from '../../tokens/scopes.js';
+import { scopesAskedInBrowser } from '../../tokens/scopes.js';
 import type { Exchange, ProviderHost } from './host.js';
 import { HINTED_USER } from './prompts.js';
 
@@ -30,8 +30,7 @@ export async function requestAuthorization(
   parameters: Parameters,
 ): Promise<KoaContextWithOIDC> {
   const { scopes = [] } = (await clients.find(parameters.client_id ?? '')) ?? {};
-  const asked = withoutEmptyScopes(splitScopes(parameters.scope), scopes);
-  const askedScopes = asked.length > 0 ? asked : scopes;
+  const askedScopes = scopesAskedInBrowser(parameters.scope, scopes);
 
   const { kid = '', iss, sub } = decodeHint(parameters.id_token_hint);
   const key = keys.ring.verifiers.get(kid);
@@ -42,7 +41,8 @@ export async function requestAuthorization(
   const query = {
     ...parameters,
     scope: askedScopes.join(' '),
-    id_token_hint: isKeyGone ? undefined : parameters.id_token_hint,
+    // The provider refuses a hint without the scope openid. It is followed all the same.
+    id_token_hint: isKeyGone || !askedScopes.includes('openid') ? undefined : parameters.id_token_hint,
     [HINTED_USER]: hintedUser,
   };
   return host.run(exchange, { query }, { askedScopes, hintAlgorithm: key?.use === 'access' ? key.alg : undefined });

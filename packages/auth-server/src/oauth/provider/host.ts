@@ -11,6 +11,8 @@ import type { ProviderServices } from './build.js';
 import { buildProvider } from './build.js';
 import type { RequestState } from './state.js';
 
+export type ProviderContext = KoaContextWithOIDC;
+
 export interface Exchange {
   req: IncomingMessage;
   res: ServerResponse;

@@ -4,9 +4,12 @@ import type { KeyCache } from '../../keys/cache.js';
 import type { TokenReader } from '../../tokens/reader.js';
 import type { Exchange, ProviderHost } from './host.js';
 
+/** What a valid `id_token_hint` names. */
+export type LogoutHint = Record<'userId' | 'sessionId' | 'clientId', string>;
+
 /** A logout request whose client, hint and URI the provider has accepted. Nothing has been ended yet. */
 export interface LogoutRequest {
-  hint: { userId: string; sessionId: string; clientId: string } | undefined;
+  hint: LogoutHint | undefined;
   browserSignInId: string | undefined;
   /** The app's post-logout URI, with its `state`. */
   returnTo: string | undefined;

@@ -1,5 +1,5 @@
 import { errors, interactionPolicy, type KoaContextWithOIDC } from 'oidc-provider';
-import { isWebUri } from '../../clients/uris.js';
+import { hasAppScheme, isLoopbackUri, isWebUri } from '../../clients/uris.js';
 import { requestState } from './state.js';
 
 const { Check, Prompt, base } = interactionPolicy;
@@ -20,8 +20,9 @@ function couldBeAnyApp({ oidc }: KoaContextWithOIDC): boolean {
   const { client } = requestState();
   if (!client || client.firstParty || oidc.result?.consent) return false;
   const uri = String(oidc.params?.redirect_uri);
+  if (!isLoopbackUri(uri)) return !isWebUri(uri);
   const hasChosenPort = !client.redirectUris.includes(uri);
-  return !isWebUri(uri) || (hasChosenPort && client.secretHash === null);
+  return hasAppScheme(client.redirectUris) || (hasChosenPort && client.secretHash === null);
 }
 
 /** When a user has to see a page, and which. The first prompt with a reason wins. */

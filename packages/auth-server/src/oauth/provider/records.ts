@@ -1,4 +1,4 @@
-import type { Adapter, AdapterPayload } from 'oidc-provider';
+import type { Adapter, AdapterPayload, Interaction } from 'oidc-provider';
 import type { ClientCache } from '../../clients/cache.js';
 import type { KeyCache } from '../../keys/cache.js';
 import { BROWSER_SIGN_IN_MS, findBrowserSignIn } from '../../sessions/browser-sign-ins.js';
@@ -17,6 +17,18 @@ const keyOf = (model: string, id: string): string => `${model}:${digestOf(id)}`;
 
 const clientIdIn = ({ clientId, params }: AdapterPayload): string | undefined =>
   clientId ?? (params?.client_id as string | undefined);
+
+/** Leaves out what a browser or an app would present: the record's id, the session cookie, and an ID token. */
+function withoutCredentials({ jti: id = '', ...payload }: AdapterPayload): object {
+  const { returnTo, session, params, prompt } = payload as Partial<Interaction>;
+  return {
+    ...payload,
+    returnTo: returnTo?.replace(id, ''),
+    session: session && { ...session, cookie: undefined },
+    params: params && { ...params, id_token_hint: undefined },
+    prompt: prompt && { ...prompt, details: {} },
+  };
+}
 
 export async function spendCodeRecord({ db, now }: Store, code: string): Promise<boolean> {
   const unspent = { id: keyOf('AuthorizationCode', code), consumedAtMs: null };
@@ -46,21 +58,17 @@ export function adapterFactory(services: RecordServices): (model: string) => Ada
       async find(id) {
         if (model === 'Client') return findClientMetadata(services, id);
         const payload = await read({ id: keyOf(model, id) });
-        return payload && { ...payload, jti: id };
+        return payload && { ...payload, jti: id, returnTo: payload.returnTo && payload.returnTo + id };
       },
       findByUid: (uid) => read({ uid }),
       findByUserCode: async () => undefined,
       async upsert(id, payload, expiresInSeconds = 0) {
-        const { session, loginTs } = payload;
+        const { loginTs } = payload;
         // The provider gives its session a full lifetime anew at every visit.
         const latestMs = loginTs === undefined ? Number.POSITIVE_INFINITY : loginTs * 1000 + BROWSER_SIGN_IN_MS;
         const row = {
           id: keyOf(model, id),
-          payload: JSON.stringify({
-            ...payload,
-            jti: undefined,
-            session: session && { ...session, cookie: undefined },
-          }),
+          payload: JSON.stringify(withoutCredentials({ ...payload, jti: id })),
           uid: model === 'Session' ? payload.uid : null,
           clientStamp: await stampOf(clientIdIn(payload)),
           expiresAtMs: Math.min(now() + expiresInSeconds * 1000, latestMs),

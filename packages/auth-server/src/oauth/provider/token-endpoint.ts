@@ -3,9 +3,13 @@ import type { Client } from '../../clients/client.js';
 import type { ClientSecrets } from '../../sign-in/client-secrets.js';
 import type { TokenResponse } from '../../tokens/issuer.js';
 import { invalidClient, noClientCredentials } from '../client-authentication.js';
+import { GRANT_PARAMETERS } from '../grants/all.js';
 import type { ClientCall } from '../request.js';
 import type { Exchange, ProviderHost } from './host.js';
 import type { RequestState } from './state.js';
+
+/** Others are ignored (RFC 6749 §3.2). Passed on, a thousand of them would make the provider drop the rest. */
+const TOKEN_PARAMETERS = ['grant_type', 'client_id', 'client_secret', ...GRANT_PARAMETERS];
 
 export type TokenOutcome = ({ response: TokenResponse } | { failure: unknown }) & {
   /** Only if it was authenticated. */
@@ -36,8 +40,9 @@ export async function requestTokens(
   call: ClientCall,
 ): Promise<TokenOutcome> {
   const state: RequestState = { call };
+  const form = Object.fromEntries(TOKEN_PARAMETERS.map((name) => [name, call.parameters[name]]));
   try {
-    const { body } = await host.run(exchange, { form: call.parameters }, state);
+    const { body } = await host.run(exchange, { form }, state);
     return { response: body as TokenResponse, client: state.client };
   } catch (failure) {
     const isPublic = state.client?.secretHash === null && call.secretSpellings.length === 0;

@@ -44,9 +44,13 @@ const DISABLED_BY: Record<string, (value: string) => boolean> = {
 /** The ids of 389 Directory Server, Active Directory, and RFC 4530. The first may be given an entryUUID later. */
 const ID_ATTRIBUTES = ['nsUniqueId', 'objectGUID', 'entryUUID'];
 
+/** It names its attribute, so that a value written into one cannot pass for another entry's id in another. */
 function stableIdOf(entry: Entry, attributes: readonly string[]): string | undefined {
-  const [id] = attributes.flatMap((attribute) => rawValuesOf(entry, attribute));
-  return Buffer.isBuffer(id) ? id.toString('hex') : id;
+  return attributes.flatMap((attribute) =>
+    rawValuesOf(entry, attribute).map(
+      (id) => `${attribute.toLowerCase()}:${Buffer.isBuffer(id) ? id.toString('hex') : id}`,
+    ),
+  )[0];
 }
 
 export class LdapSource implements SignInSource {

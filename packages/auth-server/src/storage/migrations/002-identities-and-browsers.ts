@@ -11,6 +11,7 @@ interface Payload {
   clientId?: string;
   sessionUid?: string;
   loginTs?: number;
+  returnTo?: string;
   params?: { client_id?: string };
   session?: { uid?: string; accountId?: string; cookie?: string };
   authorizations?: Record<string, { grantId?: string }>;
@@ -42,12 +43,13 @@ async function carryOverBrowsers(db: Database): Promise<void> {
   const clients: { id: string; sessionStamp: string }[] = await db('clients').select('id', 'sessionStamp');
   const stamps = new Map<string | undefined, string>(clients.map(({ id, sessionStamp }) => [id, sessionStamp]));
   for (const { id, payload } of records) {
-    const { jti: _cookieId, session, ...kept } = payload;
+    const { jti: cookieId = '', returnTo, session, ...kept } = payload;
     const signInId = signInOfGrant.get(id) ?? payload.sessionUid;
     // Consent that no signed-in browser refers to could never be used again.
     if (id.startsWith('Grant:') && !signInId) continue;
     const changed = {
       ...kept,
+      returnTo: returnTo?.replace(cookieId, ''),
       ...(signInId && { accountId: signInId }),
       ...(session && { session: { ...session, accountId: session.uid, cookie: undefined } }),
     };
