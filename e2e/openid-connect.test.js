@@ -143,7 +143,8 @@ describe('scopes and claims', () => {
     expect(await byPassword('offline_access')).toBe('read write');
     expect(await byPassword('openid')).toBe('');
     expect(await byPassword('phone')).toBe('');
-    expect((await tokensFor(browser(), site, app, { scope: 'phone offline_access' })).scope).toBe('openid');
+    for (const scope of ['phone', 'offline_access'])
+      expect((await tokensFor(browser(), site, app, { scope })).scope).toBe('openid');
   });
 
   test('the ID token and userinfo agree, and discovery names all their claims', async () => {

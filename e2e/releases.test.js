@@ -29,7 +29,7 @@ describe.each(readdirSync(FIXTURES).filter((name) => !name.endsWith('.js')))('wh
       ['browser-app', 'demo-browser-secret'],
       new UserAgent(FIXTURE_ENV.KEYTURN_ISSUER, [site.url]),
     ];
-    for (const cookie of cookies) agent.keepCookie(cookie);
+    for (const cookie of cookies) agent.keepCookie(cookie.replace(/^keyturn_browser=.*/, '$&; expires=later'));
     expect(JSON.stringify(await store.db('browserRecords'))).not.toContain(
       cookies.find((pair) => pair.startsWith('keyturn_session=')).split('=')[1],
     );

@@ -11,6 +11,7 @@ import {
 } from './support/code-flow.js';
 import { atOnce, outcome, send } from './support/http.js';
 import { HOUR, MINUTE, startWithClock } from './support/in-process.js';
+import { beginEnrolment } from './support/second-factor.js';
 import { Site } from './support/site.js';
 import { describeOnEachDatabase, suiteScope } from './support/suites.js';
 import { UserAgent } from './support/user-agent.js';
@@ -154,10 +155,24 @@ describeOnEachDatabase('signing out', (database) => {
     expect(await silently(agent, mail)).toBe('code');
   });
 
+  test('the page that says so is not shown to a browser that is signed in', async () => {
+    const { agent } = await inBothApps();
+    expect((await agent.open(`${site.url}/oauth/logout/success`)).text).toContain('Sign out?');
+  });
+
+  test('an account page that was left open cannot set up a second factor after a sign-out', async () => {
+    const user = await site.addUser();
+    const { agent, inMail } = await inBothApps(user);
+    const { confirm } = await beginEnrolment(site, user, server.store.now);
+    await logOut(agent, { id_token_hint: inMail.id_token });
+    expect((await confirm()).text).toContain('This page has expired');
+  });
+
   test('a confirmation from another site ends nothing', async () => {
     const { agent, inMail } = await inBothApps();
     await logOut(agent);
-    expect((await agent.submit({ logout: 'yes', xsrf: 'guessed' })).status).toBe(400);
+    const answer = await agent.submit({ logout: 'yes', xsrf: 'guessed' });
+    expect(answer).toMatchObject({ status: 400, text: expect.stringContaining('has signed nobody out') });
     expect(await refresh(inMail, mail)).toBe('200');
   });
 

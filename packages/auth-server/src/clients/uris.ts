@@ -22,7 +22,7 @@ export const webOrigin = plainText(255).refine(
     isWebUri(text)
       ? URL.parse(text)?.origin === text && !text.includes('*')
       : /^[a-z][a-z\d+.-]*:\/\/[\w.-]+(:\d+)?$/.test(text) && !BROWSER_SCHEMES.test(text),
-  'must be an origin with no path, such as https://app.example.org or capacitor://localhost',
+  'must be an origin as browsers send it, with no path or default port, such as https://app.example.org or capacitor://localhost',
 );
 
 export const isLoopbackUri = (uri: string): boolean => LOOPBACK.test(uri);

@@ -1,5 +1,6 @@
 import { notFound } from '@keyturn/service/problem';
 import { type AuditedStore, type Change, change } from '../storage/change.js';
+import type { Store } from '../storage/store.js';
 import { endBrowserSignIns } from './browser-sign-ins.js';
 import type { SessionRow } from './rows.js';
 
@@ -59,4 +60,8 @@ export async function forbidSession(
     .onConflict('id')
     .ignore();
   await endSessions(audited, { id }, event);
+}
+
+export async function hasEndedSessionSince({ db }: Store, userId: string, sinceMs: number): Promise<boolean> {
+  return (await db('sessions').where({ userId }).where('endedAtMs', '>=', sinceMs).first('id')) !== undefined;
 }

@@ -19,14 +19,10 @@ const invalidScope = (message: string): Problem => new Problem('invalid', 'inval
 
 export const splitScopes = (parameter = ''): string[] => [...new Set(parameter.split(' ').filter(Boolean))];
 
-/** `offline_access` names no access, so with it alone a request has asked for no scope in particular. */
-const asksForDefault = (asked: readonly string[], own: readonly string[]): boolean =>
-  asked.every((scope) => scope === 'offline_access' && !own.includes(scope));
-
 /** What an authorization request asks for, less the scopes that give nothing. */
 export function scopesAskedInBrowser(parameter: string | undefined, own: readonly string[]): readonly string[] {
   const asked = splitScopes(parameter);
-  if (asksForDefault(asked, own)) return own;
+  if (asked.length === 0) return own;
   const kept = asked.filter((scope) => own.includes(scope) || !EMPTY_SCOPES.includes(scope));
   // The provider gives no code for no scope, and this is the least that it can give.
   return kept.length > 0 ? kept : ['openid'];
@@ -42,7 +38,8 @@ export function grantedScopes(asked: readonly string[], allowed: readonly string
 /** As `grantedScopes`, but OpenID Connect's scopes never fail a user's request: the answer's `scope` leaves them out. */
 export function grantedUserScopes(parameter: string | undefined, allowed: readonly string[]): readonly string[] {
   const asked = splitScopes(parameter);
-  if (asksForDefault(asked, allowed)) return allowed;
+  // offline_access names no access, so with it alone a request has asked for no scope in particular.
+  if (asked.every((scope) => scope === 'offline_access' && !allowed.includes(scope))) return allowed;
   const kept = asked.filter((scope) => allowed.includes(scope) || !isOpenIdScope(scope));
   return kept.length === 0 ? [] : grantedScopes(kept, allowed);
 }

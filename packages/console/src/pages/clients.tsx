@@ -20,6 +20,7 @@ interface Client extends Record<List, string[]> {
   pkce: 'required' | 'optional';
   public: boolean;
   enabled: boolean;
+  firstParty: boolean;
   accessTtl: string;
   secret?: string;
 }
@@ -35,6 +36,9 @@ function ClientFields({ client }: { client: Partial<Client> }): VNode {
       ))}
       <Field label="Access token lifetime" name="accessTtl" value={client.accessTtl} />
       <label class="row">
+        <input type="checkbox" name="firstParty" defaultChecked={client.firstParty} /> First-party: no consent page
+      </label>
+      <label class="row">
         <input type="checkbox" name="pkce" defaultChecked={client.pkce === 'required'} disabled={client.public} />{' '}
         Require PKCE, as a public client always does
       </label>
@@ -46,6 +50,7 @@ function configOf(fields: Fields, isPublic: boolean): object {
   return {
     ...Object.fromEntries(Object.keys(LISTS).map((name) => [name, words(fields[name])])),
     name: fields.name || null,
+    firstParty: 'firstParty' in fields,
     pkce: isPublic || 'pkce' in fields ? 'required' : 'optional',
     accessTtl: fields.accessTtl,
   };
@@ -113,10 +118,14 @@ export function Clients(): VNode {
         paged={paged}
         search="Search by id"
         columns={{
-          Id: ({ id, public: isPublic, enabled }) => (
+          Id: ({ id, name, public: isPublic, firstParty, enabled }) => (
             <>
               <strong>{id}</strong>{' '}
-              <small>{[isPublic && 'public', !enabled && 'disabled'].filter(Boolean).join(', ')}</small>
+              <small>
+                {[name, isPublic && 'public', firstParty && 'first-party', !enabled && 'disabled']
+                  .filter(Boolean)
+                  .join(', ')}
+              </small>
             </>
           ),
           Grants: ({ grants }) => <Tags names={grants} />,

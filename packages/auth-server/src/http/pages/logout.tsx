@@ -21,7 +21,7 @@ import { postAsGet } from './post-as-get.js';
 function Confirmation({ action, secret }: { action: string; secret: string }): VNode {
   return (
     <>
-      <p>This signs you out of every app that you signed in to in this browser.</p>
+      <p>This signs you out of every app that you signed in to in this browser. To stay signed in, close this page.</p>
       <form method="post" action={action}>
         <Hidden name="xsrf" value={secret} />
         <button type="submit" name="logout" value="yes" autofocus>
@@ -116,10 +116,16 @@ export function logoutRoutes(services: RouteServices, host: ProviderHost, pages:
     seeOther(ctx, returnTo);
   }
 
+  /** A bookmark or a restored tab may come here while the browser is signed in again. */
+  async function showSignedOut(ctx: Koa.Context): Promise<void> {
+    if ((await usersOfBrowsers(store, browserIdsOf(ctx, undefined))).length > 0) return seeOther(ctx, logoutUrl);
+    pages.show(ctx, 'You are signed out', <SignedOut />);
+  }
+
   return [
     pageRoute('GET', PATHS.logout, logOut),
     postAsGet(settings.issuer, PATHS.logout),
     pageRoute('POST', `${PATHS.logout}/confirm`, confirm),
-    pageRoute('GET', `${PATHS.logout}/success`, (ctx) => pages.show(ctx, 'You are signed out', <SignedOut />)),
+    pageRoute('GET', `${PATHS.logout}/success`, showSignedOut),
   ];
 }

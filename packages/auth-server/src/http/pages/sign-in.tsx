@@ -11,6 +11,7 @@ import type { ProviderHost } from '../../oauth/provider/host.js';
 import type { PendingAuthorization } from '../../oauth/provider/interactions.js';
 import { findPendingAuthorization } from '../../oauth/provider/interactions.js';
 import { beginBrowserSignIn, findBrowserSignIn } from '../../sessions/browser-sign-ins.js';
+import { isOpenIdScope } from '../../tokens/scopes.js';
 import type { RouteServices } from '../context.js';
 import { rememberBrowser } from './browser-cookie.js';
 import { CodeList, Hidden } from './controls.js';
@@ -19,11 +20,23 @@ import { CredentialsForm } from './credentials.js';
 import type { Pages } from './pages.js';
 import { pageRoute, seeOther } from './pages.js';
 
-function Consent({ use, app, scopes }: { use: FormUse; app: string; scopes: readonly string[] }): VNode {
+function Consent({
+  use,
+  app,
+  username,
+  scopes,
+}: {
+  use: FormUse;
+  app: string;
+  username: string;
+  scopes: readonly string[];
+}): VNode {
+  const wish = scopes.every(isOpenIdScope) ? 'to know who you are' : 'to act for you';
   return (
     <>
+      <p>You are signed in as {username}.</p>
       <p>
-        <strong>{app}</strong> asks to act for you, with these scopes:
+        <strong>{app}</strong> asks {wish}, with these scopes:
       </p>
       <CodeList items={scopes} />
       <form method="post">
@@ -76,11 +89,12 @@ export function signInRoutes(services: RouteServices, host: ProviderHost, pages:
 
   async function show(ctx: Koa.Context, pending: PendingAuthorization): Promise<void> {
     const use = formUseOf(pending);
-    if (pending.prompt === 'consent')
-      return pages.show(ctx, 'Allow access?', <Consent use={use} app={appOf(pending)} scopes={pending.scopes} />);
-    const current = pending.prompt === 'select_account' && (await findBrowserSignIn(store, pending.browserSignInId));
-    if (!current) return form.askPassword(ctx, use, pending.loginHint);
-    pages.show(ctx, 'Choose an account', <AccountChoice use={use} username={current.user.username} />);
+    const { prompt, scopes, browserSignInId, loginHint } = pending;
+    const { username } = (await findBrowserSignIn(store, browserSignInId))?.user ?? {};
+    if (prompt === 'login' || username === undefined) return form.askPassword(ctx, use, loginHint);
+    if (prompt === 'consent')
+      return pages.show(ctx, 'Allow access?', <Consent app={appOf(pending)} {...{ use, username, scopes }} />);
+    pages.show(ctx, 'Choose an account', <AccountChoice use={use} username={username} />);
   }
 
   async function submit(ctx: Koa.Context, pending: PendingAuthorization, fields: Parameters): Promise<void> {

@@ -1,6 +1,7 @@
 import { invalid } from '@keyturn/service/problem';
 import { EncryptJWT, jwtDecrypt } from 'jose';
 import type { Vault } from '../../keys/vault.js';
+import { hasEndedSessionSince } from '../../sessions/ending.js';
 import type { SignInProgress } from '../../sign-in/steps/step.js';
 import type { Store } from '../../storage/store.js';
 import { findUserWithStamp } from '../../users/queries.js';
@@ -25,7 +26,7 @@ export class Tickets {
 
   /** A ticket made for one purpose is no good for another. */
   seal(purpose: string, { user, amr, secret }: Ticket): Promise<string> {
-    return new EncryptJWT({ stamp: user.sessionStamp, amr, secret })
+    return new EncryptJWT({ stamp: user.sessionStamp, amr, secret, sealedAtMs: this.store.now() })
       .setProtectedHeader({ alg: 'dir', enc: 'A256GCM' })
       .setSubject(user.id)
       .setAudience(purpose)
@@ -36,11 +37,15 @@ export class Tickets {
   async open(purpose: string, sealed: string): Promise<Ticket> {
     const { db, now } = this.store;
     const checks = { audience: purpose, currentDate: new Date(now()) };
-    const opened = await jwtDecrypt<Omit<Ticket, 'user'> & { stamp: string }>(sealed, this.#key, checks).catch(
-      () => undefined,
-    );
+    const opened = await jwtDecrypt<Omit<Ticket, 'user'> & { stamp: string; sealedAtMs: number }>(
+      sealed,
+      this.#key,
+      checks,
+    ).catch(() => undefined);
     const user = opened && (await findUserWithStamp(db, opened.payload.sub ?? '', opened.payload.stamp));
-    if (!opened || !user) throw invalid('This page has expired.');
+    // A page that was left open must not outlive a sign-out. It has no cookie to tell which, so any of the user's counts.
+    if (!opened || !user || (await hasEndedSessionSince(this.store, user.id, opened.payload.sealedAtMs)))
+      throw invalid('This page has expired.');
     return { user, amr: opened.payload.amr, secret: opened.payload.secret };
   }
 }

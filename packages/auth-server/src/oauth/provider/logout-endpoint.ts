@@ -1,8 +1,10 @@
 import type { Parameters } from '@keyturn/service/form';
-import { Problem } from '@keyturn/service/problem';
+import { invalid, Problem } from '@keyturn/service/problem';
 import type { KeyCache } from '../../keys/cache.js';
 import type { TokenReader } from '../../tokens/reader.js';
 import type { Exchange, ProviderHost } from './host.js';
+
+const NOT_SIGNED_OUT = 'This page has expired, and has signed nobody out.';
 
 /** What a valid `id_token_hint` names. */
 export type LogoutHint = Record<'userId' | 'sessionId' | 'clientId', string>;
@@ -62,8 +64,10 @@ export async function confirmLogout(
   exchange: Exchange,
   { xsrf }: Parameters,
 ): Promise<ConfirmedLogout> {
-  const ctx = await host.run(exchange, { form: { xsrf, logout: 'yes' } });
-  requireAnswered(ctx);
+  const ctx = await host.run(exchange, { form: { xsrf, logout: 'yes' } }).catch((error: unknown) => {
+    throw error instanceof Problem && error.kind === 'invalid' ? invalid(NOT_SIGNED_OUT) : error;
+  });
+  if (ctx.status >= 400) throw invalid(NOT_SIGNED_OUT);
   const returnTo = ctx.response.get('location');
   const isChangeOfUser = returnTo.startsWith(ctx.oidc.urlFor('authorization').concat('/'));
   return { browserSignInId: ctx.oidc.session?.accountId, isChangeOfUser, returnTo };
