@@ -2,7 +2,7 @@ import { decodeJwt } from 'jose';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { BROWSER_CLIENT, codeFor, exchangeCode } from './support/code-flow.js';
 import { startDirectory, USERS } from './support/directory.js';
-import { outcome } from './support/http.js';
+import { outcome, send } from './support/http.js';
 import { startWithClock } from './support/in-process.js';
 import { OLD_SECRET, oldRefresh } from './support/old-tokens.js';
 import { DEMO_CLIENT, PASSWORD, Site } from './support/site.js';
@@ -88,6 +88,8 @@ describeWith(['slapd', 'openssl'], 'a directory’s users', () => {
     await ldap.setAttribute('robert', 'uid', ['robert', 'bob']);
     expect(subOf(await site.tokens('bob', PASSWORD))).toBe(subOf(first));
     expect(outcome(await site.refresh(first))).toBe('200');
+    const squatter = { username: 'bob', email: 'bob@example.org', password: PASSWORD };
+    expect((await send(`${site.url}/api/user`, { json: squatter })).status).toBe(409);
   });
 
   test('after users untie, a rebuilt directory keeps its users', async () => {

@@ -1,4 +1,4 @@
-import { destination, type Logger, pino, stdTimeFunctions } from 'pino';
+import { type DestinationStream, destination, type Logger, pino, stdTimeFunctions } from 'pino';
 import { codeOf, messageOf } from './problem.js';
 
 export type { Logger };
@@ -14,13 +14,21 @@ function serializeError(error: unknown, depth = 0): object {
   };
 }
 
-/** JSON lines on stdout, written in batches at most 100 ms apart, and on exit. */
-export function createLogger(name: string, level: string): Logger {
+let stdout: DestinationStream | undefined;
+
+/** Written in batches at most 100 ms apart, and on exit. */
+function openStdout(): DestinationStream {
   const stream = destination({ dest: 1, sync: true, minLength: 2048 });
   // A closed pipe or a full disk under the log must not stop the server.
   stream.on('error', () => {});
   setInterval(() => stream.flush(), 100).unref();
   process.once('exit', () => stream.flush());
+  return stream;
+}
+
+/** JSON lines on stdout. All loggers share one stream, so a program that starts many servers collects no timers. */
+export function createLogger(name: string, level: string): Logger {
+  stdout ??= openStdout();
   const serializers = { err: (error: unknown) => serializeError(error) };
-  return pino({ name, level, timestamp: stdTimeFunctions.isoTime, base: { pid: process.pid }, serializers }, stream);
+  return pino({ name, level, timestamp: stdTimeFunctions.isoTime, base: { pid: process.pid }, serializers }, stdout);
 }

@@ -3,7 +3,7 @@ import { principal } from '@keyturn/guard/koa';
 import { basicCredentials, headerText } from '@keyturn/service/http/basic';
 import { HttpError, toHttpError } from '@keyturn/service/http/errors';
 import { type Route, route } from '@keyturn/service/http/routes';
-import { unavailable } from '@keyturn/service/problem';
+import { conflict, unavailable } from '@keyturn/service/problem';
 import type Koa from 'koa';
 import { z } from 'zod';
 import type { Client } from '../clients/client.js';
@@ -140,7 +140,7 @@ export function loginRoutes(services: RouteServices): Route[] {
       const address = services.addressOf(ctx.req);
       await limits.throttle.count(limits.registration(address));
       // A name that is in a directory belongs to the person there, even before their first sign-in.
-      await services.chain.resolve(body.username);
+      if (await services.chain.resolve(body.username)) throw conflict(`The name ${body.username} is taken`);
       const input = { ...body, authorities: settings.registrationAuthorities ?? [] };
       return profileOf(await users.add({ ...store, actor: 'registration', address }, input, { isSelfMade: true }));
     },
