@@ -6,6 +6,7 @@ import { writeNewSessions } from '../../packages/auth-server/dist/sessions/rows.
 import { newSession } from '../../packages/auth-server/dist/sessions/session.js';
 import { ClaimMapper } from '../../packages/auth-server/dist/tokens/claims.js';
 import { TokenSigner } from '../../packages/auth-server/dist/tokens/signer.js';
+import { writeNewUsers } from '../../packages/auth-server/dist/users/rows.js';
 import { newUser } from '../../packages/auth-server/dist/users/user.js';
 import { passwords, refreshing, serveKeyturn, setUpKeyturn, startKeyturn } from '../contenders.js';
 import { withServices } from '../database.js';
