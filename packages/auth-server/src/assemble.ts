@@ -92,7 +92,7 @@ async function assemble(settings: Settings, store: Store, options: AssemblyOptio
   };
 }
 
-/** Opens and migrates the database. End with `parts.store.db.destroy()`. */
+/** Opens and migrates the database. End with `services.store.db.destroy()`. */
 export async function openServices(settings: Settings, options: AssemblyOptions = {}): Promise<Services> {
   const db = await openMigrated(databaseLocation(settings), SCHEMA, options.isCommand ? COMMAND_TIMEOUT_MS : undefined);
   try {

@@ -23,9 +23,11 @@ export function basePath(issuer: string): string {
   return new URL(issuer).pathname.replace(/\/$/, '');
 }
 
+export const urlAt = (issuer: string, path: string): string => issuer.replace(/\/$/, '') + path;
+
 /** RFC 8414 and OpenID Connect Discovery. Every URL comes from the issuer setting, none from the request. */
 export function discoveryDocument(issuer: string, { signingAlgorithms }: PublishedKeys): object {
-  const url = (name: keyof typeof PATHS): string => issuer.replace(/\/$/, '') + PATHS[name];
+  const url = (name: keyof typeof PATHS): string => urlAt(issuer, PATHS[name]);
   return {
     issuer,
     token_endpoint: url('token'),

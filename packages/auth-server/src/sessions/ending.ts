@@ -11,16 +11,15 @@ async function end(work: Change, { id, clientId, userId }: SessionRow, event: st
   await work.audit(event, user?.username ?? userId, { session: id, clientId });
 }
 
-/** Ends the sessions that match, and voids their access tokens. Returns how many were still open. */
+/** Ends the sessions that match, and voids their access tokens. */
 export function endSessions(
   audited: AuditedStore,
-  which: { id: string; userId?: string } | { browserId: string; userId?: string },
+  which: { id: string } | { browserId: string; userId?: string },
   event = 'session.revoked',
-): Promise<number> {
+): Promise<void> {
   return change(audited, async (work) => {
     const sessions = await work.db<SessionRow>('sessions').where(which).whereNull('endedAtMs');
     for (const session of sessions) await end(work, session, event);
-    return sessions.length;
   });
 }
 

@@ -15,7 +15,7 @@ export interface SignInOrigin {
 
 export type SignInOutcome =
   | ({ outcome: 'accepted' } & SignInProgress)
-  | ({ outcome: 'incomplete'; step: FurtherStep['method'] } & SignInProgress)
+  | ({ outcome: 'incomplete' } & SignInProgress)
   | { outcome: 'rejected'; reason: RefusalReason };
 
 /** For a route that takes everything in one request, and answers in OAuth's terms. */
@@ -60,7 +60,7 @@ export class SignIn {
     for (const step of this.furtherSteps) {
       if (amr.includes(step.method) || !step.isRequiredOf(user)) continue;
       const result = await this.#loggingThrottle(user, origin, step.check(user, answers));
-      if (result === 'unanswered') return { outcome: 'incomplete', step: step.method, user, amr };
+      if (result === 'unanswered') return { outcome: 'incomplete', user, amr };
       if (result !== 'passed') return this.#reject(user, origin, result);
       amr.push(step.method);
     }

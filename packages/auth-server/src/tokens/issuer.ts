@@ -35,8 +35,8 @@ interface IssuerServices {
 type PlanOf<Kind> = Extract<SessionPlan, { kind: Kind }>;
 
 /**
- * Where every grant and login route ends. It makes the tokens first and then writes the session, so that nothing can
- * fail between the write and the answer.
+ * Where every grant and login route ends. It makes the tokens first and then writes the session, so that a failure to
+ * sign spends no refresh token.
  */
 export class TokenIssuer {
   constructor(private readonly services: IssuerServices) {}

@@ -3,7 +3,7 @@ import { readForm } from '@keyturn/service/http/body';
 import type { Route } from '@keyturn/service/http/routes';
 import type Koa from 'koa';
 import type { VNode } from 'preact';
-import { PATHS } from '../../oauth/discovery.js';
+import { PATHS, urlAt } from '../../oauth/discovery.js';
 import type { ProviderHost } from '../../oauth/provider/host.js';
 import type { LogoutHint } from '../../oauth/provider/logout-endpoint.js';
 import { checkLogout, confirmLogout } from '../../oauth/provider/logout-endpoint.js';
@@ -64,7 +64,7 @@ function UnknownBrowser({ returnTo }: { returnTo: string | undefined }): VNode {
 /** OpenID Connect RP-Initiated Logout. A request that is refused ends nothing. */
 export function logoutRoutes(services: RouteServices, host: ProviderHost, pages: Pages): Route[] {
   const { store, clients, sessions, settings, addressOf } = services;
-  const logoutUrl = settings.issuer.replace(/\/$/, '') + PATHS.logout;
+  const logoutUrl = urlAt(settings.issuer, PATHS.logout);
 
   /** They differ only for a browser that has lost one of its two cookies. */
   const browserIdsOf = (ctx: Koa.Context, signIn: BrowserSignIn | undefined): string[] =>

@@ -3,6 +3,7 @@ import { parseForm } from '@keyturn/service/form';
 import { readForm } from '@keyturn/service/http/body';
 import type { Route } from '@keyturn/service/http/routes';
 import { invalid } from '@keyturn/service/problem';
+import { urlAt } from '../../oauth/discovery.js';
 import { pageRoute, seeOther } from './pages.js';
 
 /** What common proxies take in a request line. */
@@ -16,6 +17,6 @@ export function postAsGet(issuer: string, path: string): Route {
     const query = stringify(await readForm(ctx, parseForm(ctx.querystring)));
     if (query.length > MAX_QUERY_LENGTH)
       throw invalid(`The parameters are longer than ${MAX_QUERY_LENGTH} characters.`);
-    seeOther(ctx, `${issuer.replace(/\/$/, '')}${path}?${query}`);
+    seeOther(ctx, `${urlAt(issuer, path)}?${query}`);
   });
 }

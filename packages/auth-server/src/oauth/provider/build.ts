@@ -95,6 +95,7 @@ export function buildProvider(services: ProviderServices, ring: KeyRing): Provid
   // It reads its own address from the X-Forwarded headers that `ProviderHost` sets.
   provider.proxy = true;
   provider.on('grant.error', keepFailure).on('server_error', keepFailure);
+  provider.on('end_session.error', keepFailure).on('end_session_confirm.error', keepFailure);
   useKeyturnClients(provider, services.clientSecrets);
   registerGrants(provider, services);
   return provider;

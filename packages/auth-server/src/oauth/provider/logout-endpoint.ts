@@ -26,13 +26,6 @@ export interface ConfirmedLogout {
   returnTo: string;
 }
 
-/** The provider answers a caller that asks for JSON in JSON, and reports no failure then. */
-function requireAnswered({ status, body }: { status: number; body: unknown }): void {
-  if (status < 400) return;
-  const { error, error_description } = body as Record<'error' | 'error_description', string>;
-  throw new Problem('invalid', error, error_description);
-}
-
 export async function checkLogout(
   host: ProviderHost,
   { reader, keys }: { reader: TokenReader; keys: KeyCache },
@@ -44,7 +37,6 @@ export async function checkLogout(
   const idToken = checked?.valid && checked.kind === 'id' && !checked.byLegacyKey ? checked : undefined;
   const query = { ...parameters, id_token_hint: idToken && parameters.id_token_hint };
   const ctx = await host.run(exchange, { query }, { hintAlgorithm: keys.ring.verifiers.get(idToken?.kid ?? '')?.alg });
-  requireAnswered(ctx);
 
   const { session, params } = ctx.oidc;
   const returnTo = URL.parse(String(params?.post_logout_redirect_uri ?? ''));
@@ -67,7 +59,6 @@ export async function confirmLogout(
   const ctx = await host.run(exchange, { form: { xsrf, logout: 'yes' } }).catch((error: unknown) => {
     throw error instanceof Problem && error.kind === 'invalid' ? invalid(NOT_SIGNED_OUT) : error;
   });
-  if (ctx.status >= 400) throw invalid(NOT_SIGNED_OUT);
   const returnTo = ctx.response.get('location');
   const isChangeOfUser = returnTo.startsWith(ctx.oidc.urlFor('authorization').concat('/'));
   return { browserSignInId: ctx.oidc.session?.accountId, isChangeOfUser, returnTo };
