@@ -138,7 +138,7 @@ describeOnEachDatabase('sessions', (database) => {
     const filled = async () =>
       (await Promise.all(tables.map(async (table) => (await server.store.db(table).first()) && table))).filter(Boolean);
     expect(await filled()).toEqual(tables);
-    await server.travel(31 * DAY);
+    await server.travel(32 * DAY);
     await sweep(server.store, server.settings);
     expect(await filled()).toEqual([]);
   });

@@ -1,19 +1,36 @@
 import { serve } from '../../packages/auth-server/dist/server.js';
 import { readSettings } from '../../packages/auth-server/dist/settings.js';
-import { setCounter } from '../../packages/auth-server/dist/storage/counters.js';
+import { readCounters, setCounters } from '../../packages/auth-server/dist/storage/counters.js';
+
+/** Clocks that are all right, and a way to let time pass on them as if a server had been running all the while. */
+export function movableClocks(startMs = Date.now()) {
+  let offsetMs = startMs - Date.now();
+  const now = () => Date.now() + offsetMs;
+  return {
+    clocks: { systemMs: now, monotonicMs: now, databaseMs: async () => now() },
+    async pass({ db, clock }, ms) {
+      await db.transaction(async (trx) => {
+        await trx('counters').where({ name: 'uptimeMs' }).increment('value', 0);
+        const uptimeMs = clock.uptimeMs() + Math.round(ms);
+        offsetMs += Math.round(ms);
+        await setCounters(trx, { uptimeMs, aliveAtMs: now() });
+        clock.observe(await readCounters(trx));
+      });
+    },
+  };
+}
 
 /** Runs the site's authorization server in this process, where a test can move its clock and see its services. */
-export async function startWithClock(site, { demo = true, startMs = Date.now(), ...options } = {}) {
-  let offsetMs = startMs - Date.now();
+export async function startWithClock(site, { demo = true, startMs, ...options } = {}) {
+  const { clocks, pass } = movableClocks(startMs);
   const settings = await readSettings({ KEYTURN_LOG_LEVEL: 'silent', ...site.env }, demo);
-  const { services, close } = await serve(settings, { now: () => Date.now() + offsetMs, ...options });
+  const { services, close } = await serve(settings, { clocks, ...options });
   site.scope.defer(close);
   return {
     ...services,
     /** Moves the clock on, as if the server had been running all that time. */
     async travel(ms) {
-      await setCounter(services.store.db, 'aliveAtMs', services.store.now() + ms);
-      offsetMs += ms;
+      await pass(services.store, ms);
       await services.watcher.sync();
     },
   };

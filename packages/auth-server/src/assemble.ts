@@ -9,6 +9,7 @@ import { Vault } from './keys/vault.js';
 import { Passwords } from './passwords/passwords.js';
 import { HashQueue, hashConcurrency } from './passwords/queue.js';
 import { Feed } from './sessions/feed.js';
+import { GuardMemory } from './sessions/guard-memory.js';
 import { SessionRenewer } from './sessions/renewal.js';
 import { Sessions } from './sessions/sessions.js';
 import { databaseLocation, type Settings } from './settings.js';
@@ -23,9 +24,13 @@ import { Throttle } from './sign-in/throttle.js';
 import { readLegacyToken } from './spring/legacy-tokens.js';
 import { Activity } from './storage/activity.js';
 import { SignInLog } from './storage/audit.js';
+import { Clock, type ClockSources, REAL_CLOCKS } from './storage/clock.js';
+import { readCounters } from './storage/counters.js';
 import { SCHEMA } from './storage/migrations.js';
+import { noticeRestore } from './storage/restores.js';
 import type { Store } from './storage/store.js';
 import { Watcher } from './storage/watcher.js';
+import { probeStorage } from './storage/whereabouts.js';
 import { ClaimMapper } from './tokens/claims.js';
 import { TokenIssuer } from './tokens/issuer.js';
 import { TokenReader } from './tokens/reader.js';
@@ -35,7 +40,7 @@ import { Users } from './users/users.js';
 const COMMAND_TIMEOUT_MS = 60_000;
 
 export interface AssemblyOptions extends Extensions {
-  now?: () => number;
+  clocks?: ClockSources;
   /** How many processes share this machine's cores. */
   workers?: number;
   /** A command waits longer for the database, queues any number of hashes, and has no custom sources. */
@@ -57,8 +62,9 @@ async function assemble(settings: Settings, store: Store, options: AssemblyOptio
   const limits = new AttemptLimits(new Throttle(store, vault), settings);
   const log = new SignInLog(store);
   const sessions = new Sessions(store);
-  const renewer = new SessionRenewer({ store, watcher, clients, sessions }, settings.refreshGrace);
+  const renewer = new SessionRenewer({ store, watcher, clients, sessions, chain }, settings.refreshGrace);
   const claims = new ClaimMapper(settings.issuer, options.claims);
+  const rotator = new Rotator(vault, settings);
   const signer = new TokenSigner(store, keys);
   return {
     settings,
@@ -67,7 +73,7 @@ async function assemble(settings: Settings, store: Store, options: AssemblyOptio
     watcher,
     clients,
     keys,
-    rotator: new Rotator(vault, settings),
+    rotator,
     passwords,
     users: new Users(passwords, { passwordMinLength: settings.passwordMinLength, sourceNames }),
     chain,
@@ -88,7 +94,7 @@ async function assemble(settings: Settings, store: Store, options: AssemblyOptio
       issuer: settings.issuer,
       readForeign: (token) => readLegacyToken({ store, watcher, clients, keys, chain }, token),
     }),
-    feed: new Feed(store, keys, watcher),
+    feed: new Feed(store, keys, watcher, new GuardMemory({ store, watcher, keys, vault, rotator })),
   };
 }
 
@@ -96,7 +102,14 @@ async function assemble(settings: Settings, store: Store, options: AssemblyOptio
 export async function openServices(settings: Settings, options: AssemblyOptions = {}): Promise<Services> {
   const db = await openMigrated(databaseLocation(settings), SCHEMA, options.isCommand ? COMMAND_TIMEOUT_MS : undefined);
   try {
-    return await assemble(settings, { db, now: options.now ?? Date.now }, options);
+    const clock = new Clock(options.clocks ?? REAL_CLOCKS);
+    const store = { db, clock, now: clock.now };
+    await clock.follow(db);
+    clock.observe(await readCounters(db));
+    await probeStorage(db);
+    const services = await assemble(settings, store, options);
+    await noticeRestore(store);
+    return services;
   } catch (error) {
     await db.destroy();
     throw error;

@@ -1,8 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { isPostgres } from '@keyturn/service/database/open';
 import type { Logger } from '@keyturn/service/logger';
 import type { Services } from './http/services.js';
+import { scheduleTimes } from './keys/rotation.js';
+import { describeClockTrouble } from './storage/clock.js';
+import { BEAT_MS, beat, signOff } from './storage/heartbeat.js';
+import { noticeRestore } from './storage/restores.js';
 import { sweep } from './storage/sweep.js';
-import { BEAT_MS, beat, signOff } from './storage/uptime.js';
 import { POLL_MS } from './storage/watcher.js';
 
 /** The work that no request starts. Returns the function that stops it and writes what is still buffered. */
@@ -26,14 +30,26 @@ export function startBackground(
     }
   }
 
+  let reported: { cause: string | undefined; timeline: number } = { cause: undefined, timeline: watcher.timeline };
+  function report(): void {
+    const { trouble } = store.clock;
+    if (trouble && trouble.cause !== reported.cause)
+      logger.warn({ errorMs: trouble.errorMs, detail: describeClockTrouble(trouble) }, 'the clock is wrong');
+    if (!trouble && reported.cause) logger.info('the clock is trusted again');
+    if (watcher.timeline !== reported.timeline) logger.warn('the database has been restored or replaced');
+    reported = { cause: trouble?.cause, timeline: watcher.timeline };
+  }
+  report();
+
   const running = [
     every(POLL_MS, 'watch', () => watcher.sync()),
     every(
       POLL_MS,
       'rotate',
-      async () => store.now() >= keys.ring.dueAtMs && rotator.advance({ ...store, actor: 'schedule' }),
+      async () => keys.ring.isDue(scheduleTimes(store.clock)) && rotator.advance({ ...store, actor: 'schedule' }),
     ),
-    every(BEAT_MS, 'heartbeat', () => beat(store)),
+    every(BEAT_MS, 'heartbeat', () => beat(store).finally(report)),
+    every(BEAT_MS, 'failover', async () => isPostgres(store.db) && noticeRestore(store)),
     every(250, 'audit', () => log.flush()),
     every(1000, 'activity', () => activity.flush()),
     every(30_000, 'sweep', () => sweep(store, settings)),

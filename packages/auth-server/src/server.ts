@@ -13,7 +13,7 @@ import { createMetrics, type Metrics } from './http/metrics.js';
 import type { Services } from './http/services.js';
 import { PREFIX, type Settings } from './settings.js';
 import { change } from './storage/change.js';
-import { beat } from './storage/uptime.js';
+import { beat } from './storage/heartbeat.js';
 
 export interface ServeOptions extends AssemblyOptions {
   logger?: Logger;
@@ -43,20 +43,25 @@ async function listenWith(
   return listener;
 }
 
+/** What a server does before it takes its first request. */
+export async function prepare({ store, settings, rotator, watcher }: Services): Promise<void> {
+  const audited = { ...store, actor: 'server' };
+  await beat(store);
+  await rotator.adoptSettings(audited);
+  await rotator.advance(audited);
+  await rotator.markPublished(store);
+  await change(audited, (work) => alignConsoleClient(work, settings.issuer));
+  await watcher.sync();
+}
+
 export async function serve(given: Settings, options: ServeOptions = {}): Promise<Server & { services: Services }> {
   const settings = given.demo ? withDemoDefaults(given) : given;
   const logger = options.logger ?? createLogger('keyturn', settings.logLevel);
   const services = await openServices(settings, options);
-  const { store, rotator, watcher, feed } = services;
+  const { store, feed } = services;
   try {
-    const audited = { ...store, actor: 'server' };
     await (settings.demo ? loadDemo(services) : refuseDemoData(store));
-    await rotator.adoptSettings(audited);
-    await rotator.advance(audited);
-    await rotator.markPublished(store);
-    await change(audited, (work) => alignConsoleClient(work, settings.issuer));
-    await watcher.sync();
-    await beat(store);
+    await prepare(services);
 
     const metrics = createMetrics(services);
     const metricsText = options.allMetrics?.(metrics) ?? (() => metrics.registry.metrics());

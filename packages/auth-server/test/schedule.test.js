@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { DAY, HOUR, MINUTE } from '../../../e2e/support/in-process.js';
-import { ACCESS_ALGORITHMS, advanced, dueAtMs, rotated, without } from '../dist/keys/schedule.js';
+import { ACCESS_ALGORITHMS, advanced, handOverAtMs, isDue, rotated, without } from '../dist/keys/schedule.js';
 
 const kidIn = (ring, state) => ring.find((key) => key.state === state).kid;
 const pause = fc.constantFrom(0, 1000, MINUTE, 20 * MINUTE, HOUR, 9 * HOUR, 3 * DAY, 45 * DAY, 200 * DAY);
@@ -41,12 +41,13 @@ class World {
       moment.nowMs + this.lifetimeMs,
       ...this.tokens.map(({ expiresAtMs }) => expiresAtMs),
     );
-    const now = { ...moment, tokensExpireByMs, newKid: () => `key ${this.count++}` };
+    const now = { ...moment, earliestMs: moment.nowMs, tokensExpireByMs, newKid: () => `key ${this.count++}` };
     const changed = plan(this.ring, now);
     // Revoking the signing key cannot wait for caches. Guards learn of it from the feed, others by refetching.
     if (this.isEmergency) this.copies = [];
     this.ring = advanced(changed, now);
     expect(advanced(this.ring, now)).toEqual(this.ring);
+    expect(isDue(this.ring, moment.rotationMs, now)).toBe(false);
     this.observe();
   }
 
@@ -70,8 +71,9 @@ class World {
   wait(ms) {
     const endMs = this.moment.nowMs + ms;
     while (this.moment.nowMs < endMs) {
-      this.moment.nowMs =
-        Math.min(endMs, Math.max(dueAtMs(this.ring, this.moment.rotationMs), this.moment.nowMs + 1)) - 1;
+      const expiries = this.ring.map((key) => key.expiresAtMs ?? endMs);
+      const dueAtMs = Math.min(handOverAtMs(this.ring, this.moment.rotationMs), ...expiries);
+      this.moment.nowMs = Math.min(endMs, Math.max(dueAtMs, this.moment.nowMs + 1)) - 1;
       this.observe();
       this.moment.nowMs++;
       this.apply(advanced, { isRunning: false });

@@ -2,12 +2,13 @@ import { isDuplicate } from '@keyturn/service/database/errors';
 import { openMigrated } from '@keyturn/service/database/migrate';
 import { beforeAll, expect, test } from 'vitest';
 import { atOnce } from '../../../e2e/support/http.js';
-import { DAY, HOUR } from '../../../e2e/support/in-process.js';
+import { DAY, HOUR, movableClocks } from '../../../e2e/support/in-process.js';
 import { PASSWORD, Site } from '../../../e2e/support/site.js';
 import { describeOnEachDatabase, suiteScope } from '../../../e2e/support/suites.js';
 import { openServices } from '../dist/assemble.js';
 import { addClient, findClient, updateClient } from '../dist/clients/clients.js';
 import { listKeys, Rotator, readKeys } from '../dist/keys/rotation.js';
+import { prepare } from '../dist/server.js';
 import { newSession } from '../dist/sessions/session.js';
 import { databaseLocation, readSettings } from '../dist/settings.js';
 import { listAudit } from '../dist/storage/audit.js';
@@ -18,18 +19,18 @@ import { findUser, listUsers } from '../dist/users/queries.js';
 
 describeOnEachDatabase('storage', (database) => {
   const scope = suiteScope();
-  let offsetMs = 0;
+  const { clocks, pass } = movableClocks();
   let services;
   let acting;
   let db;
 
   beforeAll(async () => {
     const site = await Site.create(scope, database);
-    services = await openServices(await readSettings(site.env), { now: () => Date.now() + offsetMs });
+    services = await openServices(await readSettings(site.env), { clocks });
     acting = { ...services.store, actor: 'test' };
     db = services.store.db;
     scope.defer(() => db.destroy());
-    await services.rotator.advance(acting);
+    await prepare(services);
     await addClient(acting, services.passwords, {
       id: 'app',
       public: true,
@@ -127,7 +128,7 @@ describeOnEachDatabase('storage', (database) => {
     await writing;
     await read();
     expect(seen.size).toBe(60);
-    offsetMs += 2 * HOUR;
+    await pass(acting, 2 * HOUR);
     expect((await services.feed.read({ waitMs: 0 })).entries.filter(([id]) => seen.has(id))).toEqual([]);
   });
 
@@ -140,7 +141,7 @@ describeOnEachDatabase('storage', (database) => {
       [11.9, kid],
       [0.2, undefined],
     ]) {
-      offsetMs += hours * HOUR;
+      await pass(acting, hours * HOUR);
       await services.rotator.advance(acting);
       expect((await keyIn('retired'))?.kid).toBe(expected);
     }
@@ -148,7 +149,7 @@ describeOnEachDatabase('storage', (database) => {
 
   test('a due rotation happens once, however many servers see it', async () => {
     const { kid } = await keyIn('next');
-    offsetMs += 30 * DAY;
+    await pass(acting, 30 * DAY);
     await atOnce(5, () => services.rotator.advance(acting));
     expect((await keyIn('active')).kid).toBe(kid);
     expect(

@@ -73,8 +73,10 @@ export function createGuard(options: GuardOptions): Guard {
   const cache = new LRUCache<string, Verified>({ max: shared.cacheSize });
   const origins = new WeakMap<Principal, Verified>();
 
-  const isCurrent = ({ untilMs, keyEpoch, loaded }: Verified): boolean =>
-    shared.now() < untilMs && keyEpoch === loaded.keys.epoch;
+  const isCurrent = ({ untilMs, cachedUntilMs, keyEpoch, loaded }: Verified): boolean =>
+    shared.now() < untilMs &&
+    keyEpoch === loaded.keys.epoch &&
+    (cachedUntilMs === undefined || shared.monotonicMs() < cachedUntilMs);
 
   async function verifyAnew(token: string): Promise<Verified> {
     const entry = await verify(token);
@@ -85,7 +87,7 @@ export function createGuard(options: GuardOptions): Guard {
 
   function admit({ loaded, issuer, ids, principal }: Verified): Principal {
     if (loaded.revocations?.hasAny(ids)) throw invalidToken('The token is revoked');
-    if (!issuer.isTrusted(loaded, shared.now())) throw unavailable('The issuer has been unreachable for too long');
+    if (!issuer.isTrusted(loaded)) throw unavailable('The issuer has been unreachable for too long');
     return principal;
   }
 

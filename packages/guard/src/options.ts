@@ -37,13 +37,13 @@ export interface SharedOptions {
   /** Told when an issuer becomes unreachable. */
   onError?: (error: Error) => void;
   fetch?: typeof fetch;
-  /** The time in milliseconds. */
+  /** The time in milliseconds. Without it, durations are taken from the monotonic clock. */
   now?: () => number;
 }
 
 export type GuardOptions = SharedOptions & (IssuerOptions | { issuers: readonly IssuerOptions[] });
 
-export type Shared = Required<SharedOptions>;
+export type Shared = Required<SharedOptions> & { monotonicMs(): number };
 
 export const ALGORITHMS = [
   ...['RS', 'PS', 'ES'].flatMap((family) => [256, 384, 512].map((bits) => family + bits)),
@@ -86,6 +86,7 @@ export function checkedOptions(options: GuardOptions): { shared: Shared; issuers
     onError: options.onError ?? (() => {}),
     fetch: options.fetch ?? fetch,
     now: options.now ?? (() => Date.now()),
+    monotonicMs: options.now ?? (() => performance.now()),
   };
   need(
     shared.clockToleranceSeconds >= 0 && shared.clockToleranceSeconds <= 20,

@@ -4,6 +4,8 @@ import { masterKeySource } from '../keys/master-key.js';
 import { unwrapDataKey } from '../keys/vault.js';
 import { databaseLocation, readSettings } from '../settings.js';
 import { backUp, type RowCounts, restore } from '../storage/backup.js';
+import { change } from '../storage/change.js';
+import { beginTimeline } from '../storage/timelines.js';
 import { type JsonOption, withServices } from './command.js';
 
 const contents = (counts: RowCounts): string =>
@@ -33,4 +35,13 @@ export function addBackupCommands(program: Command): void {
       );
       print(options, { file, rows }, `Restored ${contents(rows)}.`);
     });
+  program
+    .command('after-restore')
+    .description('say that a disk or a machine has been put back to an earlier state, which Keyturn cannot always see')
+    .action((options: JsonOption) =>
+      withServices(async (_services, audited) => {
+        await change(audited, (work) => beginTimeline(work, 'an operator said so'));
+        print(options, { restored: true }, 'Revocations from now on also reach the tokens that were issued before.');
+      }),
+    );
 }

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { print } from '@keyturn/service/cli/output';
 import { isPostgres } from '@keyturn/service/database/open';
 import { rawRows } from '@keyturn/service/database/statements';
@@ -12,9 +13,11 @@ import type { Services } from '../http/services.js';
 import { countMasterKeys } from '../keys/vault.js';
 import { readSettings } from '../settings.js';
 import { migrationProgress } from '../spring/progress.js';
+import { CLOCK_TOLERANCE_MS, describeClockTrouble } from '../storage/clock.js';
+import { readCounters } from '../storage/counters.js';
+import { BEAT_MS, reportedClockErrorMs } from '../storage/heartbeat.js';
+import type { Store } from '../storage/store.js';
 import type { JsonOption } from './command.js';
-
-const MAX_CLOCK_SKEW_MS = 3000;
 
 interface Finding {
   check: string;
@@ -34,8 +37,39 @@ function finding(
     : { check, status: 'ok', detail: well };
 }
 
+async function clockFinding({ db, clock }: Store): Promise<Finding> {
+  let counters = await readCounters(db);
+  // The last heartbeat may be old, or from a clock that differs. Only the next one tells.
+  if (counters.aliveAtMs > 0 && Math.abs(clock.now() - counters.aliveAtMs) > CLOCK_TOLERANCE_MS) {
+    for (let round = 0; round < 4; round++) {
+      clock.observe(counters);
+      await sleep(BEAT_MS / 2);
+      counters = await readCounters(db);
+    }
+  }
+  const fix = 'Run NTP on every machine';
+  if (clock.trouble) return finding('clock', '', ['fail', describeClockTrouble(clock.trouble), fix]);
+  const reportedSeconds = Math.round(Math.abs(reportedClockErrorMs(counters)) / 1000);
+  if (reportedSeconds > 0)
+    return finding('clock', '', [
+      'fail',
+      `A server says that its clock is ${reportedSeconds} s off; its log has more`,
+      fix,
+    ]);
+  const behindSeconds = Math.round((clock.steadyMs() - clock.now()) / 1000);
+  return finding(
+    'clock',
+    'It agrees with the database',
+    behindSeconds * 1000 > CLOCK_TOLERANCE_MS && [
+      'fail',
+      `It is at least ${behindSeconds} s behind the database's own count of time`,
+      fix,
+    ],
+  );
+}
+
 async function* setUpFindings({ store, settings, rotator, watcher, keys }: Services): AsyncGenerator<Finding> {
-  const { db, now } = store;
+  const { db } = store;
   yield finding(
     'settings',
     `The issuer is ${settings.issuer}`,
@@ -62,20 +96,7 @@ async function* setUpFindings({ store, settings, rotator, watcher, keys }: Servi
   await watcher.sync();
   yield finding('keys', `${keys.ring.signers.access.alg}, rotating every ${formatDuration(keys.published.rotationMs)}`);
 
-  const clockSql = isPostgres(db)
-    ? 'select (extract(epoch from clock_timestamp()) * 1000)::bigint as ms'
-    : 'select max("atMs") as ms from audit';
-  const behindMs = ((await rawRows<{ ms: number }>(db, clockSql))[0]?.ms ?? 0) - now();
-  const skewMs = isPostgres(db) ? Math.abs(behindMs) : behindMs;
-  yield finding(
-    'clock',
-    'It agrees with the database',
-    skewMs > MAX_CLOCK_SKEW_MS && [
-      'fail',
-      `It is ${Math.round(skewMs / 1000)} s off from the database`,
-      'Run NTP on every machine',
-    ],
-  );
+  yield await clockFinding(store);
 
   const demo = await demoAccounts(db);
   if (demo.length > 0)

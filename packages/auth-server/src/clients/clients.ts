@@ -7,6 +7,8 @@ import type { Passwords } from '../passwords/passwords.js';
 import { MAX_PASSWORD_LENGTH } from '../passwords/policy.js';
 import { type AuditedStore, type Change, change } from '../storage/change.js';
 import { newId } from '../storage/ids.js';
+import { hasFormerTimelines, noteEnding, revokeSubject } from '../storage/timelines.js';
+import { touchClient } from './change-log.js';
 import {
   type Client,
   type ClientView,
@@ -66,8 +68,9 @@ function toRow({
   };
 }
 
-export async function readClients(db: Database): Promise<Client[]> {
-  return (await db<ClientRow>('clients')).map(fromRow).sort((a, b) => (a.id < b.id ? -1 : 1));
+export async function readClients(db: Database, ids?: readonly string[]): Promise<Client[]> {
+  const query = db<ClientRow>('clients');
+  return (await (ids ? query.whereIn('id', ids) : query)).map(fromRow).sort((a, b) => (a.id < b.id ? -1 : 1));
 }
 
 export async function findClient(db: Database, id: string): Promise<Client | undefined> {
@@ -96,17 +99,17 @@ export async function insertClient(
   requireCoherent(client);
   if (await findClient(work.db, client.id)) throw conflict(`A client with the id ${client.id} already exists`);
   await work.db('clients').insert(toRow(client));
-  await work.touch('clients');
+  await touchClient(work, client.id);
   await work.audit('client.added', client.id, { grants: client.grants, scopes: client.scopes });
   return client;
 }
 
 /** Tokens already issued keep their lifetime, so keys and revocations must go on allowing for it. */
-async function rememberLifetimes({ counters, nowMs, set }: Change, before: Client, after?: Client): Promise<void> {
+async function rememberLifetimes({ counters, issuedByMs, set }: Change, before: Client, after?: Client): Promise<void> {
   for (const use of ['access', 'refresh'] as const) {
     const ttlMs = before[`${use}TtlMs`];
     if (ttlMs > (after?.[`${use}TtlMs`] ?? 0))
-      await set(`${use}FloorMs`, Math.max(counters[`${use}FloorMs`], nowMs + ttlMs));
+      await set(`${use}FloorMs`, Math.max(counters[`${use}FloorMs`], issuedByMs + ttlMs));
   }
 }
 
@@ -120,28 +123,34 @@ export async function applyClientPatch(
   const before = await requireClient(work.db, id);
   const after = { ...before, ...patch };
   requireCoherent(after);
-  const endsSessions = patch.sessionsEndedAtMs !== undefined || (before.enabled && !after.enabled);
+  // A client that the backup has as disabled may have been enabled in the history that was lost.
+  const isDisabled = patch.enabled === false && (before.enabled || (await hasFormerTimelines(work)));
+  const endsSessions = patch.sessionsEndedAtMs !== undefined || isDisabled;
   const narrows = (['scopes', 'audiences', 'authorities'] as const).some((list) =>
     before[list].some((item) => !after[list].includes(item)),
   );
-  if (endsSessions) Object.assign(after, { sessionStamp: newId(), sessionsEndedAtMs: work.nowMs });
+  if (endsSessions) {
+    Object.assign(after, { sessionStamp: newId(), sessionsEndedAtMs: work.nowMs });
+    await noteEnding(work, `client ${id}`);
+  }
   if (endsSessions || narrows) {
     after.tokenStamp = newId();
-    await work.revoke(before.tokenStamp, await work.horizon('access', id));
+    await revokeSubject(work, `client ${id}`, before.tokenStamp, await work.horizon('access', id));
   }
   await rememberLifetimes(work, before, after);
   await work.db('clients').where({ id }).update(toRow(after));
-  await work.touch('clients');
+  await touchClient(work, id);
   await work.audit(event, id, { changed: Object.keys(patch) });
   return after;
 }
 
 export async function deleteClient(work: Change, id: string): Promise<void> {
   const client = await requireClient(work.db, id);
-  await work.revoke(client.tokenStamp, await work.horizon('access', id));
+  await noteEnding(work, `client ${id}`);
+  await revokeSubject(work, `client ${id}`, client.tokenStamp, await work.horizon('access', id));
   await rememberLifetimes(work, client);
   await work.db('clients').where({ id }).delete();
-  await work.touch('clients');
+  await touchClient(work, id);
   await work.audit('client.removed', id);
 }
 

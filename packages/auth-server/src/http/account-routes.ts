@@ -7,6 +7,7 @@ import { z } from 'zod';
 import { revokeSession } from '../sessions/ending.js';
 import { listSessions } from '../sessions/list.js';
 import { requireAccepted } from '../sign-in/sign-in.js';
+import { rootOf } from '../storage/timeline-ids.js';
 import type { User } from '../users/user.js';
 import { paging } from './admin/access.js';
 import { auditedStoreOf, callingUser, type RouteServices } from './context.js';
@@ -16,7 +17,7 @@ async function accountOwner(services: RouteServices, ctx: Koa.Context): Promise<
   const user = await callingUser(services, ctx);
   const { clientId = '', sessionId = '' } = principal(ctx);
   const client = await services.clients.find(clientId);
-  const stored = await services.sessions.load(sessionId);
+  const stored = await services.sessions.load(rootOf(sessionId));
   // An access token can outlast its session's row. Then only the client tells how the session may have begun.
   const couldBeFromBrowser = stored ? stored.session.browserId !== null : client?.grants.includes('authorization_code');
   if (!client || (couldBeFromBrowser && !client.firstParty))
@@ -54,7 +55,10 @@ export function accountRoutes(services: RouteServices): Route[] {
           userId: (await accountOwner(services, ctx)).id,
         });
         return {
-          items: items.map((session) => ({ ...session, current: session.id === principal(ctx).sessionId })),
+          items: items.map((session) => ({
+            ...session,
+            current: session.id === rootOf(principal(ctx).sessionId ?? ''),
+          })),
           next,
         };
       },
@@ -74,11 +78,12 @@ export function accountRoutes(services: RouteServices): Route[] {
       summary: 'End one of your sessions',
       rule: userOnly,
       status: 204,
-      handle: async (ctx) =>
-        revokeSession(auditedStoreOf(services, ctx), {
-          id: pathParameter(ctx, 'id'),
-          userId: (await accountOwner(services, ctx)).id,
-        }),
+      async handle(ctx) {
+        const [id, { id: userId }] = [pathParameter(ctx, 'id'), await accountOwner(services, ctx)];
+        // The token proves whose its own session is, even if a restore has lost the row.
+        const isOwn = id === principal(ctx).sessionId && !principal(ctx).claims.byLegacyKey;
+        await revokeSession(auditedStoreOf(services, ctx), isOwn ? { id } : { id, userId });
+      },
     },
   ];
 }

@@ -46,6 +46,12 @@ export function createMetrics({ store, watcher, keys, passwords, feed, activity 
     'Since this server last read the database',
     () => watcher.staleMs / 1000,
   );
+  gauge(
+    registry,
+    'keyturn_clock_error_seconds',
+    'By how much this server can tell that its clock is wrong',
+    () => Math.abs(store.clock.trouble?.errorMs ?? 0) / 1000,
+  );
   gauge(registry, 'keyturn_feed_waiting', 'Guards waiting on the revocation feed', () => feed.waiting, 'sum');
   return {
     registry,

@@ -7,6 +7,7 @@ import type { KeyRing } from './key-ring.js';
 import { loadKeyRing } from './key-ring.js';
 import type { PublishedKeys } from './published.js';
 import { publishedKeys } from './published.js';
+import { receiptText } from './receipts.js';
 import { readKeys } from './rotation.js';
 import type { Vault } from './vault.js';
 import { lockedOut } from './vault.js';
@@ -34,8 +35,12 @@ export class KeyCache {
     return this.#lastRing as KeyRing;
   }
 
+  get isOpen(): boolean {
+    return !this.#lockedOutBy && this.#lastRing !== undefined;
+  }
+
   requireOpen(): void {
-    if (this.#lockedOutBy || !this.#lastRing) throw lockedOut(this.#lockedOutBy);
+    if (!this.isOpen) throw lockedOut(this.#lockedOutBy);
   }
 
   async #load(counters: Counters): Promise<typeof TRY_AGAIN | undefined> {
@@ -46,9 +51,10 @@ export class KeyCache {
     const rows = await readKeys(db);
     try {
       await vault.loadPepper(db);
+      const receipt = await receiptText(db, vault, counters);
       this.#lastRing = await loadKeyRing(db, vault, rows, counters);
       this.#lockedOutBy = undefined;
-      this.published = publishedKeys(rows, this.#lastRing.legacy, counters);
+      this.published = publishedKeys(rows, this.#lastRing.legacy, counters, receipt);
       return undefined;
     } catch (error) {
       if (!(error instanceof Problem) || !this.#lastRing) throw error;

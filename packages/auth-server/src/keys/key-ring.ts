@@ -4,7 +4,7 @@ import { type CryptoKey, importJWK, type JWK } from 'jose';
 import type { Counters } from '../storage/counters.js';
 import { type LegacyKey, readLegacyKey } from './legacy.js';
 import { type KeyRow, ringOf } from './rotation.js';
-import { dueAtMs, KEY_USES, type KeyUse } from './schedule.js';
+import { isDue, KEY_USES, type KeyUse, type ScheduleTimes } from './schedule.js';
 import type { Vault } from './vault.js';
 
 export interface LoadedKey {
@@ -19,8 +19,8 @@ export interface KeyRing {
   signers: Record<KeyUse, LoadedKey>;
   verifiers: ReadonlyMap<string, LoadedKey>;
   legacy: LegacyKey | undefined;
-  /** When the schedule next has something to do. */
-  dueAtMs: number;
+  /** The schedule has something to do. */
+  isDue(times: ScheduleTimes): boolean;
 }
 
 async function imported({ kid, alg, use }: KeyRow, json: string): Promise<LoadedKey> {
@@ -53,6 +53,6 @@ export async function loadKeyRing(
     signers: { access: await signer('access'), refresh: await signer('refresh') },
     verifiers,
     legacy: await readLegacyKey(db, vault),
-    dueAtMs: Math.min(...KEY_USES.map((use) => dueAtMs(ringOf(rows, use), counters.keyRotationMs))),
+    isDue: (times) => KEY_USES.some((use) => isDue(ringOf(rows, use), counters.keyRotationMs, times)),
   };
 }

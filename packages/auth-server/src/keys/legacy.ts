@@ -6,6 +6,7 @@ import { applyClientPatch, readClients } from '../clients/clients.js';
 import type { Change } from '../storage/change.js';
 import { type AuditedStore, change } from '../storage/change.js';
 import { newId } from '../storage/ids.js';
+import { fingerprintOf, noteRevokedKey } from './receipts.js';
 import type { Vault } from './vault.js';
 
 /** The fixed key of the server that Keyturn replaces. There is at most one. */
@@ -73,7 +74,7 @@ export function importLegacyKey(
   options: { acceptForMs: number; pin: readonly string[] },
 ): Promise<LegacyKey> {
   return change(audited, async (work) => {
-    const { db, nowMs, touch, audit } = work;
+    const { db, latestMs, touch, audit } = work;
     const old = await readLegacyKey(db, vault);
     const keys = keysOf(jwk);
     if (old && !old.verifier.equals(keys.verifier)) {
@@ -85,7 +86,7 @@ export function importLegacyKey(
     const key = {
       kid: old?.kid ?? `legacy-${newId()}`,
       alg: jwk.k ? 'HS256' : 'RS256',
-      acceptUntilMs: nowMs + options.acceptForMs,
+      acceptUntilMs: latestMs + options.acceptForMs,
     } as const;
     const privateKey = await vault.seal(db, JSON.stringify(jwk));
     await db('legacyKeys')
@@ -107,6 +108,7 @@ export async function deleteLegacyKey(work: Change): Promise<boolean> {
     if (pinned) await applyClientPatch(work, id, { pinned: false });
   await work.db('legacyKeys').delete();
   await work.revoke(row.kid, await work.horizon('access'));
+  await noteRevokedKey(work, fingerprintOf(row.kid));
   await work.touch('keys');
   await work.audit('key.legacy-removed', row.kid);
   return true;

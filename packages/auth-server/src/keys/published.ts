@@ -17,6 +17,7 @@ export function publishedKeys(
   rows: readonly KeyRow[],
   legacy: LegacyKey | undefined,
   counters: Counters,
+  receipt = '',
 ): PublishedKeys {
   const ring = ringOf(rows, 'access');
   const keys = ring.map(({ kid, alg, publicKey }) => ({ ...JSON.parse(publicKey ?? ''), kid, alg, use: 'sig' }));
@@ -28,7 +29,7 @@ export function publishedKeys(
     // Half the propagation time, so that a verifier behind a cache that ignores Age is still in time.
     jwks: {
       body,
-      etag: `"${digestOf(body).slice(0, 32)}"`,
+      etag: `"${digestOf(body).slice(0, 32)}${receipt}"`,
       maxAgeSeconds: Math.floor(counters.keyPropagationMs / 2000),
     },
     signingAlgorithms: [...new Set(ring.filter(({ state }) => state !== 'retired').map(({ alg }) => alg))],

@@ -1,15 +1,17 @@
 import type { Database } from '@keyturn/service/database/open';
 import { notFound } from '@keyturn/service/problem';
-import { type AuditedStore, type Change, change, tokenHorizon } from '../storage/change.js';
+import { type AuditedStore, type Change, change, issuedByMs, tokenHorizon } from '../storage/change.js';
+import type { Clock } from '../storage/clock.js';
 import { type Counters, readCounters } from '../storage/counters.js';
 import { newId } from '../storage/ids.js';
 import type { Store } from '../storage/store.js';
 import { isoTime } from '../storage/time.js';
 import { generateMaterial, type KeyMaterial } from './material.js';
+import { fingerprintOf, noteRevokedKey } from './receipts.js';
 import {
   advanced,
-  dueAtMs,
   handOverAtMs,
+  isDue,
   KEY_USES,
   type KeyRecord,
   type KeyUse,
@@ -17,9 +19,12 @@ import {
   type Ring,
   rotated,
   type ScheduleInput,
+  type ScheduleTimes,
   without,
 } from './schedule.js';
 import type { Vault } from './vault.js';
+
+const MAX_CLOCK_LEAD_MS = 86_400_000;
 
 export type KeyRow = KeyRecord & { publicKey: string | null; privateKey: string | null };
 
@@ -76,10 +81,16 @@ export async function listKeys({ db }: Store): Promise<KeyView[]> {
   });
 }
 
-async function voidKey({ revoke, horizon, audit }: Change, { kid, use }: KeyRecord): Promise<void> {
-  if (use === 'access') await revoke(kid, await horizon('access'));
-  await audit('key.revoked', kid);
+async function voidKey(work: Change, { kid, use }: KeyRecord): Promise<void> {
+  if (use === 'access') await work.revoke(kid, await work.horizon('access'));
+  await noteRevokedKey(work, fingerprintOf(kid));
+  await work.audit('key.revoked', kid);
 }
+
+export const scheduleTimes = (clock: Clock): ScheduleTimes => ({
+  nowMs: clock.unsteppedMs(),
+  earliestMs: clock.earliestMs(),
+});
 
 /** Stores what the schedule decides. */
 export class Rotator {
@@ -93,7 +104,8 @@ export class Rotator {
     const { keyPropagation, keyRotation } = this.settings;
     const stored = await readCounters(audited.db);
     if (stored.keyPropagationMs === keyPropagation && stored.keyRotationMs === keyRotation) return;
-    await change(audited, async ({ counters, nowMs, set, touch }) => {
+    await change(audited, async ({ counters, set, touch }) => {
+      const nowMs = audited.clock.unsteppedMs();
       if (keyPropagation < counters.keyPropagationMs && counters.keysCachedUntilMs > 0) {
         await set(
           'keysCachedUntilMs',
@@ -114,8 +126,9 @@ export class Rotator {
   async advance(audited: AuditedStore): Promise<void> {
     if ((await readCounters(audited.db)).keyRotationMs === 0) await this.adoptSettings(audited);
     const keys = await readKeys(audited.db);
-    const { keyRotationMs } = await readCounters(audited.db);
-    if (KEY_USES.some((use) => audited.now() >= dueAtMs(ringOf(keys, use), keyRotationMs)))
+    const counters = await readCounters(audited.db);
+    audited.clock.observe(counters);
+    if (KEY_USES.some((use) => isDue(ringOf(keys, use), counters.keyRotationMs, scheduleTimes(audited.clock))))
       await this.#apply(audited, advanced);
   }
 
@@ -135,14 +148,14 @@ export class Rotator {
     });
   }
 
-  async revoke(audited: AuditedStore, kid: string): Promise<void> {
+  async revoke(audited: AuditedStore, kid: string, { mayBeGone = false } = {}): Promise<void> {
     await this.#apply(
       audited,
       (ring, moment) => without(ring, kid, moment),
       async (_keys, work, before) => {
         const key = before.find((found) => found.kid === kid);
-        if (!key) throw notFound(`No key has the id ${kid}`);
-        await voidKey(work, key);
+        if (key) await voidKey(work, key);
+        else if (!mayBeGone) throw notFound(`No key has the id ${kid}`);
       },
     );
   }
@@ -163,11 +176,14 @@ export class Rotator {
   async #planned(
     db: Database,
     counters: Counters,
-    nowMs: number,
+    clock: Clock,
     plan: Plan,
   ): Promise<{ before: KeyRow[]; after: KeyRecord[] }> {
     const before = await readKeys(db);
     const after: KeyRecord[] = [];
+    const times = scheduleTimes(clock);
+    // Tokens from a clock that was further ahead than this lose their key before they expire.
+    const lastIssuedMs = Math.min(issuedByMs(clock, counters), clock.latestMs() + MAX_CLOCK_LEAD_MS);
     for (const use of KEY_USES) {
       // Refresh keys are never published, and a server that meets an unknown one loads the ring again.
       const own =
@@ -178,11 +194,11 @@ export class Rotator {
               cachedUntilMs: counters.keysCachedUntilMs,
             }
           : { firstAlg: 'HS256', propagationMs: 0, cachedUntilMs: 0 };
-      const tokensExpireByMs = await tokenHorizon(db, counters, nowMs, use);
+      const tokensExpireByMs = await tokenHorizon(db, counters, lastIssuedMs, use);
       after.push(
         ...plan(ringOf(before, use), {
           use,
-          nowMs,
+          ...times,
           rotationMs: counters.keyRotationMs,
           tokensExpireByMs,
           newKid: newId,
@@ -199,7 +215,7 @@ export class Rotator {
     plan: Plan,
     conclude?: (keys: KeyRecord[], change: Change, before: KeyRow[]) => Promise<Result>,
   ): Promise<Result> {
-    const draft = await this.#planned(audited.db, await readCounters(audited.db), audited.now(), plan);
+    const draft = await this.#planned(audited.db, await readCounters(audited.db), audited.clock, plan);
     const wanted = draft.after.filter(({ kid }) => !draft.before.some((key) => key.kid === kid));
     const spares = await Promise.all(wanted.map(async ({ alg }) => ({ alg, material: await generateMaterial(alg) })));
     const materialFor = async (alg: string): Promise<KeyMaterial> => {
@@ -207,7 +223,7 @@ export class Rotator {
       return (index < 0 ? undefined : spares.splice(index, 1)[0]?.material) ?? generateMaterial(alg);
     };
     return change(audited, async (work) => {
-      const { before, after } = await this.#planned(work.db, work.counters, work.nowMs, plan);
+      const { before, after } = await this.#planned(work.db, work.counters, audited.clock, plan);
       await this.#store(work, before, after, materialFor);
       return (await conclude?.(after, work, before)) as Result;
     });
@@ -242,11 +258,9 @@ export class Rotator {
           privateKey: sealed,
         });
       }
-      await audit(
-        `key.${{ next: old ? 'scheduled' : 'created', active: 'activated', retired: 'retired' }[state]}`,
-        kid,
-        { use, alg },
-      );
+      const event = { next: old ? 'scheduled' : 'created', active: 'activated', retired: 'retired' }[state];
+      const isCorrected = old?.state === state && (old.requestedAtMs === null) === (key.requestedAtMs === null);
+      await audit(`key.${isCorrected ? 'rescheduled' : event}`, kid, { use, alg });
     }
     await touch('keys');
   }

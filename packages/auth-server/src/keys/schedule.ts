@@ -5,6 +5,9 @@ export type KeyUse = (typeof KEY_USES)[number];
 /** Two polls: by then every server has a new key in memory and in its JWKS. */
 export const PUBLISH_LAG_MS = 200;
 
+/** A time that is further ahead than this, and should be past, was written by a wrong clock. */
+const MAX_AHEAD_MS = 60_000;
+
 export interface KeyRecord {
   kid: string;
   use: KeyUse;
@@ -22,10 +25,15 @@ export interface KeyRecord {
 
 export type Ring = readonly KeyRecord[];
 
-/** Everything that the schedule depends on, beside the keys. */
-export interface ScheduleInput {
-  use: KeyUse;
+export interface ScheduleTimes {
   nowMs: number;
+  /** It is surely this late. A key is removed only by this, since that cannot be undone. */
+  earliestMs: number;
+}
+
+/** Everything that the schedule depends on, beside the keys. */
+export interface ScheduleInput extends ScheduleTimes {
+  use: KeyUse;
   /** For the first key; later ones follow the key before them. */
   firstAlg: string;
   rotationMs: number;
@@ -64,15 +72,39 @@ export function handOverAtMs(ring: Ring, rotationMs: number): number {
   return next ? Math.max(next.readyAtMs, Math.min(next.requestedAtMs ?? scheduledMs, scheduledMs)) : 0;
 }
 
-/** `advanced` changes nothing before then. */
-export function dueAtMs(ring: Ring, rotationMs: number): number {
-  return Math.min(handOverAtMs(ring, rotationMs), ...ring.map((key) => key.expiresAtMs ?? Number.POSITIVE_INFINITY));
+const hasExpired = ({ expiresAtMs }: KeyRecord, earliestMs: number): boolean =>
+  expiresAtMs !== null && expiresAtMs <= earliestMs;
+
+const isFromFuture = ({ createdAtMs, requestedAtMs, activatedAtMs, retiredAtMs }: KeyRecord, nowMs: number): boolean =>
+  Math.max(createdAtMs, requestedAtMs ?? 0, activatedAtMs ?? 0, retiredAtMs ?? 0) > nowMs + MAX_AHEAD_MS;
+
+/** What a wrong clock has put in the future is taken to have happened now, or the schedule would wait for that time. */
+function corrected(key: KeyRecord, nowMs: number): KeyRecord {
+  if (!isFromFuture(key, nowMs)) return key;
+  const byNow = (ms: number | null): number | null => (ms === null ? null : Math.min(ms, nowMs));
+  const aheadMs = Math.max(0, key.createdAtMs - nowMs);
+  return {
+    ...key,
+    createdAtMs: key.createdAtMs - aheadMs,
+    readyAtMs: key.readyAtMs - aheadMs,
+    requestedAtMs: byNow(key.requestedAtMs),
+    activatedAtMs: byNow(key.activatedAtMs),
+    retiredAtMs: byNow(key.retiredAtMs),
+  };
+}
+
+/** `advanced` would change something. */
+export function isDue(ring: Ring, rotationMs: number, { nowMs, earliestMs }: ScheduleTimes): boolean {
+  return (
+    nowMs >= handOverAtMs(ring, rotationMs) ||
+    ring.some((key) => hasExpired(key, earliestMs) || isFromFuture(key, nowMs))
+  );
 }
 
 /** The ring as it must be now. Advancing the result again changes nothing. */
 export function advanced(ring: Ring, moment: ScheduleInput): Ring {
-  const { nowMs, firstAlg, rotationMs } = moment;
-  const kept = ring.filter((key) => key.expiresAtMs === null || key.expiresAtMs > nowMs);
+  const { nowMs, earliestMs, firstAlg, rotationMs } = moment;
+  const kept = ring.filter((key) => !hasExpired(key, earliestMs)).map((key) => corrected(key, nowMs));
   const active = inState(kept, 'active');
   const next = inState(kept, 'next');
   if (next) return !active || nowMs >= handOverAtMs(kept, rotationMs) ? handOver(kept, next, moment) : kept;
@@ -91,7 +123,7 @@ export function rotated(
   const current = inState(ring, 'next') ? ring : advanced(ring, moment);
   const planned = inState(current, 'next') as KeyRecord;
   const chosen = request.alg && request.alg !== planned.alg ? newNext(request.alg, moment) : planned;
-  const next = { ...chosen, requestedAtMs: chosen.requestedAtMs ?? moment.nowMs };
+  const next = chosen.requestedAtMs === null ? { ...chosen, requestedAtMs: moment.nowMs } : chosen;
   const requested = [...current.filter((key) => key !== planned), next];
   return request.immediately ? handOver(requested, next, moment) : advanced(requested, moment);
 }

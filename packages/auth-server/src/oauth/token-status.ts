@@ -1,7 +1,7 @@
 import { Problem } from '@keyturn/service/problem';
 import type { Client } from '../clients/client.js';
-import { endSessions, forbidSession } from '../sessions/ending.js';
-import { auditedAsClient } from '../storage/change.js';
+import { forbidSession } from '../sessions/ending.js';
+import { auditedAsClient, EXPIRY_MARGIN_MS } from '../storage/change.js';
 import type { Store } from '../storage/store.js';
 import type { TokenReader, VerifiedToken } from '../tokens/reader.js';
 import { revokeAccessToken } from '../tokens/revoke.js';
@@ -31,6 +31,7 @@ export async function introspect(reader: TokenReader, request: ClientRequest): P
   const { claims, kind } = token;
   return {
     ...claims,
+    ...(kind === 'refresh' && { tl: undefined, terms: undefined }),
     active: true,
     token_type: kind === 'access' ? 'bearer' : 'refresh_token',
     scope: Array.isArray(claims.scope) ? claims.scope.join(' ') : claims.scope,
@@ -53,6 +54,9 @@ export async function revoke(
   const audited = auditedAsClient(store, client.id, address);
   if (legacySession)
     await forbidSession(audited, legacySession.id, client.id, legacySession.sweepAtMs, 'session.revoked');
-  else if (kind === 'refresh') await endSessions(audited, { id: claims.sid ?? '' });
-  else if (claims.exp * 1000 > store.now()) await revokeAccessToken(audited, token, checked);
+  // The session may be one that a restore has lost.
+  else if (kind === 'refresh')
+    await forbidSession(audited, claims.sid ?? '', client.id, claims.exp * 1000, 'session.revoked');
+  else if (claims.exp * 1000 + EXPIRY_MARGIN_MS > store.clock.earliestMs())
+    await revokeAccessToken(audited, token, checked);
 }

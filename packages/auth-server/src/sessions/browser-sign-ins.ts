@@ -68,8 +68,9 @@ export async function beginBrowserSignIn(
   return id;
 }
 
-export async function endBrowserSignIns({ db }: Store, which: { browserId: string; userId?: string }): Promise<void> {
-  await db('browserSignIns').where(which).delete();
+/** Returns how many there were. */
+export async function endBrowserSignIns({ db }: Store, which: { browserId: string; userId?: string }): Promise<number> {
+  return db('browserSignIns').where(which).delete();
 }
 
 /** Who would lose a sign-in or a session if these browsers were signed out. */

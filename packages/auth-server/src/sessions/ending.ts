@@ -1,35 +1,60 @@
 import { notFound } from '@keyturn/service/problem';
 import { type AuditedStore, type Change, change } from '../storage/change.js';
+import { CLOCK_TOLERANCE_MS } from '../storage/clock.js';
 import type { Store } from '../storage/store.js';
+import { anchorOf, rootOf } from '../storage/timeline-ids.js';
+import { hasFormerTimelines, noteEnding, revokeEverywhere, revokeInFormerTimelines } from '../storage/timelines.js';
 import { endBrowserSignIns } from './browser-sign-ins.js';
+import { browserSubject } from './lost-sessions.js';
 import type { SessionRow } from './rows.js';
 
-async function end(work: Change, { id, clientId, userId }: SessionRow, event: string): Promise<void> {
-  await work.db('sessions').where({ id }).update({ endedAtMs: work.nowMs });
-  await work.revoke(id, await work.horizon('access', clientId));
+/** A random id, or a digest of a code or an old server's token. */
+const SESSION_ID = /^[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}$/;
+
+async function end(work: Change, { id, clientId, userId, sweepAtMs }: SessionRow, event: string): Promise<void> {
+  const of = clientId || undefined;
+  // The row must outlast every refresh token, or one that a restore has forgotten would bring the session back.
+  const keptUntilMs = Math.max(sweepAtMs, await work.horizon('refresh', of));
+  await work.db('sessions').where({ id }).update({ endedAtMs: work.nowMs, sweepAtMs: keptUntilMs });
+  await revokeEverywhere(work, id, id, await work.horizon('access', of));
   const user = await work.db('users').where({ id: userId }).first('username');
   await work.audit(event, user?.username ?? userId, { session: id, clientId });
 }
 
-/** Ends the sessions that match, and voids their access tokens. */
-export function endSessions(
+async function endAll(work: Change, which: object, event: string): Promise<number> {
+  const sessions = await work.db<SessionRow>('sessions').where(which);
+  for (const session of sessions) {
+    if (session.endedAtMs === null) await end(work, session, event);
+    // It may have lived on in a history that has been lost.
+    else if ('id' in which) await revokeInFormerTimelines(work, session.id);
+  }
+  return sessions.length;
+}
+
+/** Ends the session, and voids its access tokens. */
+export async function endSessions(
   audited: AuditedStore,
-  which: { id: string } | { browserId: string; userId?: string },
+  which: { id: string },
   event = 'session.revoked',
 ): Promise<void> {
-  return change(audited, async (work) => {
-    const sessions = await work.db<SessionRow>('sessions').where(which).whereNull('endedAtMs');
-    for (const session of sessions) await end(work, session, event);
-  });
+  await change(audited, (work) => endAll(work, which, event));
 }
 
 /** For an operator or the user. The session's browser is signed out too, or one click there would bring it back. */
-export async function revokeSession(audited: AuditedStore, which: { id: string; userId?: string }): Promise<void> {
-  const session = await audited.db<SessionRow>('sessions').where(which).whereNull('endedAtMs').first();
-  if (!session) throw notFound(`No open session has the id ${which.id}`);
-  const { id, browserId, userId } = session;
-  if (browserId) await endBrowserSignIns(audited, { browserId, userId });
-  await endSessions(audited, { id });
+export async function revokeSession(audited: AuditedStore, given: { id: string; userId?: string }): Promise<void> {
+  const id = rootOf(given.id);
+  const session = await audited
+    .db<SessionRow>('sessions')
+    .where({ ...given, id })
+    .first();
+  if (session?.endedAtMs === null) {
+    const { browserId, userId } = session;
+    if (browserId) await endBrowserSignIns(audited, { browserId, userId });
+    return endSessions(audited, { id });
+  }
+  const mayBeLost = given.userId === undefined && SESSION_ID.test(id) && (await change(audited, hasFormerTimelines));
+  if (!mayBeLost) throw notFound(`No open session has the id ${given.id}`);
+  await forbidSession(audited, id, '', 0, 'session.revoked');
 }
 
 /** Ends the browser's sign-ins, and every session that was ever begun in it: one user's, or everyone's. */
@@ -39,11 +64,19 @@ export async function signOutBrowser(
 ): Promise<void> {
   // In a commit of its own, and first. A code exchange stores its session and then looks for the sign-in, so either
   // it finds the sign-in gone, or its session is found here.
-  await endBrowserSignIns(audited, which);
-  await endSessions(audited, which, 'session.logged-out');
+  const signIns = await endBrowserSignIns(audited, which);
+  await change(audited, async (work) => {
+    const { counters, set } = work;
+    if (signIns + (await endAll(work, which, 'session.logged-out')) === 0) {
+      if (!(await hasFormerTimelines(work)) || counters.unknownBrowsersLeft === 0) return;
+      await set('unknownBrowsersLeft', counters.unknownBrowsersLeft - 1);
+    }
+    await noteEnding(work, browserSubject(which.browserId, which.userId));
+    await revokeInFormerTimelines(work, anchorOf(browserSubject(which.browserId)));
+  });
 }
 
-/** For a session whose id comes from a code or an old server's token: ends it even if it has yet to be stored. */
+/** Ends a session even if it has yet to be stored, or a restore has lost it. */
 export async function forbidSession(
   audited: AuditedStore,
   id: string,
@@ -53,14 +86,18 @@ export async function forbidSession(
 ): Promise<void> {
   const blank = { userId: '', userStamp: '', clientStamp: '', scopes: '', amr: '', generation: 0 };
   const times = { createdAtMs: audited.now(), refreshedAtMs: 0, expiresAtMs: 0, endsAtMs: 0, sweepAtMs: untilMs };
-  await audited
-    .db('sessions')
-    .insert({ id, clientId, ...blank, ...times })
-    .onConflict('id')
-    .ignore();
-  await endSessions(audited, { id }, event);
+  await change(audited, async (work) => {
+    await work
+      .db('sessions')
+      .insert({ id, clientId, ...blank, ...times })
+      .onConflict('id')
+      .ignore();
+    await endAll(work, { id }, event);
+  });
 }
 
-export async function hasEndedSessionSince({ db }: Store, userId: string, sinceMs: number): Promise<boolean> {
-  return (await db('sessions').where({ userId }).where('endedAtMs', '>=', sinceMs).first('id')) !== undefined;
+/** An end in the future was written by a wrong clock, and would otherwise count until that time comes. */
+export async function hasEndedSessionSince({ db, clock }: Store, userId: string, sinceMs: number): Promise<boolean> {
+  const span: [number, number] = [sinceMs, clock.latestMs() + CLOCK_TOLERANCE_MS];
+  return (await db('sessions').where({ userId }).whereBetween('endedAtMs', span).first('id')) !== undefined;
 }

@@ -1,6 +1,7 @@
 import type { KeyCache } from '../keys/cache.js';
 import type { Store } from '../storage/store.js';
 import type { Watcher } from '../storage/watcher.js';
+import type { GuardMemory } from './guard-memory.js';
 
 const PAGE = 5000;
 const MAX_WAITING = 2000;
@@ -12,6 +13,8 @@ export interface FeedPage {
   more: boolean;
   /** The JWKS's ETag, so that guards learn of new and revoked keys at once. */
   keys: string;
+  /** In seconds: it is surely this late. A guard forgets no entry by its own clock alone. */
+  time: number;
   /** There was no room to hold the request. */
   busy?: true;
 }
@@ -29,6 +32,7 @@ export class Feed {
     private readonly store: Store,
     private readonly keyCache: KeyCache,
     private readonly watcher: Watcher,
+    private readonly guards: GuardMemory,
   ) {
     watcher.on('keys', () => this.#wake());
     watcher.on('revocations', (counters) => {
@@ -55,22 +59,30 @@ export class Feed {
     request: { cursor: number | undefined; waitMs: number; keys: string | undefined },
     onAbort: (end: () => void) => void,
   ): Promise<FeedPage> {
-    const { watcher, keyCache } = this;
-    const { cursor = 0, waitMs, keys } = request;
-    // A snapshot must hold everything acknowledged before it was asked for.
-    if (request.cursor === undefined) await watcher.sync();
+    const { store, watcher, keyCache, guards } = this;
+    const { cursor = 0, waitMs, keys = '' } = request;
+    // A snapshot must hold everything acknowledged before it was asked for. And another server may be ahead of this one.
+    if (request.cursor === undefined || cursor > this.#head) await watcher.sync();
+    await guards.takeReceipt(keys);
+    if (cursor > this.#head) await guards.takeCursorPastEnd(keys);
     const wantsWait =
       waitMs > 0 &&
       request.cursor !== undefined &&
-      cursor >= this.#head &&
+      cursor === this.#head &&
       (!keys || keys === keyCache.published.jwks.etag);
     const busy = wantsWait && (this.#closed || this.#waiting.size >= MAX_WAITING);
-    if (wantsWait && !busy) await this.#wait(waitMs, onAbort);
+    if (wantsWait && !busy) {
+      await this.#wait(waitMs, onAbort);
+      // The database may have been replaced meanwhile.
+      await guards.takeReceipt(keys);
+    }
     // Otherwise guards would take a server that has lost its database for one with nothing to report.
     watcher.requireFresh();
+    const { etag } = keyCache.published.jwks;
     const page =
-      cursor < this.#head ? await this.#shared(cursor) : { entries: [], cursor: String(cursor), more: false };
-    return { ...page, keys: keyCache.published.jwks.etag, ...(busy && { busy }) };
+      cursor === this.#head ? { entries: [], cursor: String(cursor), more: false } : await this.#shared(cursor);
+    const time = Math.floor(store.clock.earliestMs() / 1000);
+    return { ...page, keys: etag, time, ...(busy && { busy }) };
   }
 
   #wait(ms: number, onAbort: (end: () => void) => void): Promise<void> {
@@ -97,11 +109,13 @@ export class Feed {
   async #query(cursor: number, head: number): Promise<Entries> {
     const rows: { position: number; id: string; expiresAtMs: number }[] = await this.store
       .db('revocations')
-      .whereBetween('position', [cursor + 1, head])
+      .whereBetween('position', [cursor, head])
       .orderBy('position')
-      .limit(PAGE);
-    const more = rows.length === PAGE;
-    const nowMs = this.store.now();
+      .limit(PAGE + 1);
+    // A cursor that is not in this log may be from a history that a restore has lost. Its guard starts over.
+    if (cursor > 0 && rows.shift()?.position !== cursor) return this.#query(0, head);
+    const more = rows.length >= PAGE;
+    const nowMs = this.store.clock.earliestMs();
     return {
       entries: rows.filter((row) => row.expiresAtMs > nowMs).map((row) => [row.id, Math.ceil(row.expiresAtMs / 1000)]),
       cursor: String(more ? rows.at(-1)?.position : head),

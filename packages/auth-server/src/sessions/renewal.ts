@@ -1,15 +1,17 @@
 import { invalidGrant } from '@keyturn/service/problem';
 import type { ClientCache } from '../clients/cache.js';
 import type { Client } from '../clients/client.js';
+import type { SourceChain, SourceVerdict } from '../sign-in/source-chain.js';
 import { auditedAsClient } from '../storage/change.js';
+import { readCounters } from '../storage/counters.js';
 import type { Store } from '../storage/store.js';
-import { uptimeMsSince } from '../storage/uptime.js';
 import type { Watcher } from '../storage/watcher.js';
 import type { User } from '../users/user.js';
 import { endSessions } from './ending.js';
+import { lostSession, noticeLostWrites, recoverSession, type SessionProof } from './lost-sessions.js';
 import type { Session } from './session.js';
 import { whyEnded } from './session.js';
-import type { Sessions } from './sessions.js';
+import type { Sessions, SessionWithUser } from './sessions.js';
 
 /** A refresh token in use: which generation of which session it is, and who presents it. */
 export interface Renewal {
@@ -17,6 +19,8 @@ export interface Renewal {
   sessionId: string;
   generation: number;
   address: string;
+  /** An old server's token proves nothing about this database. */
+  proof: SessionProof | undefined;
 }
 
 interface RenewerServices {
@@ -24,6 +28,7 @@ interface RenewerServices {
   watcher: Watcher;
   clients: ClientCache;
   sessions: Sessions;
+  chain: SourceChain;
 }
 
 /** The rules by which a refresh token uses its session. */
@@ -33,32 +38,86 @@ export class SessionRenewer {
     private readonly graceMs: number,
   ) {}
 
-  /** The session, if a token of this generation may use it. Any other reuse ends it (RFC 9700 §4.14.2). */
-  async check({ client, sessionId, generation, address }: Renewal): Promise<{ session: Session; user: User }> {
-    const { store, watcher, clients, sessions } = this.services;
-    const { session, user } = (await sessions.load(sessionId)) ?? {};
+  /**
+   * The session, if a token of this generation may use it, and what the user's source now says of them. Any other reuse
+   * ends the session (RFC 9700 §4.14.2).
+   */
+  async admit(renewal: Renewal): Promise<{ session: Session; verdict: SourceVerdict }> {
+    const { chain } = this.services;
+    const { session, user } = await this.#live(renewal);
+    // A later generation than the stored one is genuine: the database has been restored from a backup.
+    if (renewal.generation >= session.generation) return { session, verdict: await chain.reload(user) };
+
+    const { isOpen, untilMs } = await this.#grace(renewal, session);
+    // The source may have been down since before the grace ran out. Then no retry could have been answered.
+    if (!isOpen && !chain.isSilentSince(user, untilMs)) return this.#endAsReused(renewal);
+    const verdict = await chain.reload(user).catch(async (error: unknown) => {
+      await this.#setGrace(session, { owedGeneration: renewal.generation });
+      throw error;
+    });
+    if (!isOpen) return this.#endAsReused(renewal);
+    if (session.owedGeneration === renewal.generation) {
+      const uptimeOffsetMs = session.refreshedAtMs - this.services.store.clock.uptimeMs();
+      await this.#setGrace(session, { owedGeneration: null, uptimeOffsetMs });
+    }
+    return { session, verdict };
+  }
+
+  /** Spends the token. If another request was first, this one passes only within the grace. */
+  async spend(renewal: Renewal, stored: Session, expiresAtMs: number): Promise<void> {
+    const { store, sessions } = this.services;
+    const { sessionId: id, generation } = renewal;
+    if (generation > stored.generation)
+      await store.db('sessions').where({ id }).where('generation', '<', generation).update({ generation });
+    if (await sessions.advance({ id, generation, expiresAtMs })) return;
+    const { session } = await this.#live(renewal);
+    if (generation < session.generation && !(await this.#grace(renewal, session)).isOpen)
+      await this.#endAsReused(renewal);
+  }
+
+  async #live(renewal: Renewal): Promise<{ session: Session; user: User }> {
+    const { store, watcher, clients } = this.services;
+    const { client } = renewal;
+    const { session, user } = (await this.#load(renewal)) ?? {};
     if (!session) throw invalidGrant('The session has ended');
     // Another server may have seen a change to the client a moment before this one.
     const current =
       session.clientStamp === client.sessionStamp ? client : await watcher.sync().then(() => clients.get(client.id));
-    const reason = whyEnded(session, user, current, store.now());
+    const reason = whyEnded(session, user, current, Math.min(store.now(), store.clock.unsteppedMs()));
     if (reason || !user) throw invalidGrant(reason ?? 'The session has ended');
-
-    // A later generation than the stored one is genuine: the database has been restored from a backup.
-    if (generation >= session.generation) return { session, user };
-    const hasGrace = generation === session.generation - 1 && this.graceMs > 0;
-    // An answer lost to an outage could not be asked for again during it, so that time is not counted.
-    if (hasGrace && (await uptimeMsSince(store, session.refreshedAtMs)) <= this.graceMs) return { session, user };
-    await endSessions(auditedAsClient(store, client.id, address), { id: sessionId }, 'session.refresh-reused');
-    throw invalidGrant('The refresh token has already been used, so its session has been ended');
+    return { session, user };
   }
 
-  /** Spends the token. If another request was first, this one passes only within the grace. */
-  async spend(renewal: Renewal, session: Session, expiresAtMs: number): Promise<void> {
-    const { store, sessions } = this.services;
-    const { sessionId: id, generation } = renewal;
-    if (generation > session.generation)
-      await store.db('sessions').where({ id, generation: session.generation }).update({ generation });
-    if (!(await sessions.advance({ id, generation, expiresAtMs }))) await this.check(renewal);
+  /** The row, brought up to what the token proves. */
+  async #load({ sessionId, address, proof }: Renewal): Promise<SessionWithUser | undefined> {
+    const { store, watcher, sessions } = this.services;
+    const loaded = await sessions.load(sessionId);
+    const isBehind = loaded ? loaded.user && loaded.session.generation < (proof?.generation ?? 0) : proof?.terms;
+    if (!proof || !isBehind) return loaded;
+    await noticeLostWrites(store, proof);
+    await watcher.sync();
+    if (loaded) return { ...loaded, session: { ...loaded.session, expiresAtMs: proof.expiresAtMs } };
+    if (await lostSession(store.db, store.clock.earliestMs(), proof)) await recoverSession(store, proof, address);
+    return sessions.load(sessionId);
+  }
+
+  /** It is counted in uptime: an answer lost to an outage could not be asked for again during it. */
+  async #grace({ generation }: Renewal, session: Session): Promise<{ isOpen: boolean; untilMs: number }> {
+    const { db, clock } = this.services.store;
+    if (generation !== session.generation - 1 || this.graceMs === 0)
+      return { isOpen: false, untilMs: Number.NEGATIVE_INFINITY };
+    const counters = await readCounters(db);
+    clock.observe(counters);
+    const untilMs = session.refreshedAtMs - (session.uptimeOffsetMs ?? counters.steadyOffsetMs) + this.graceMs;
+    return { isOpen: session.owedGeneration === generation || clock.uptimeMs() <= untilMs, untilMs };
+  }
+
+  async #setGrace({ id, generation }: Session, fields: Partial<Session>): Promise<void> {
+    await this.services.store.db('sessions').where({ id, generation }).update(fields);
+  }
+
+  async #endAsReused({ client, sessionId: id, address }: Renewal): Promise<never> {
+    await endSessions(auditedAsClient(this.services.store, client.id, address), { id }, 'session.refresh-reused');
+    throw invalidGrant('The refresh token has already been used, so its session has been ended');
   }
 }

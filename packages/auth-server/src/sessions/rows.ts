@@ -31,6 +31,9 @@ export function sessionFromRow(row: SessionRow, id = row.id, createdAtMs = row.c
     endsAtMs: row.endsAtMs,
     sweepAtMs: row.sweepAtMs,
     endedAtMs: row.endedAtMs,
+    timeline: row.timeline,
+    uptimeOffsetMs: row.uptimeOffsetMs,
+    owedGeneration: row.owedGeneration,
   };
 }
 

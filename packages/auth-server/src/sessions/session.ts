@@ -1,5 +1,6 @@
 import type { Client } from '../clients/client.js';
 import { newId } from '../storage/ids.js';
+import { inTimeline } from '../storage/timeline-ids.js';
 import type { User } from '../users/user.js';
 
 /** `apis`: the client's audiences, with the user's authorities. `identity`: userinfo, and nothing else. */
@@ -32,12 +33,19 @@ export interface Session extends SessionTerms {
   /** The row is kept at least until then. */
   sweepAtMs: number;
   endedAtMs: number | null;
+  /** The one in which it began. In a later one its tokens name it otherwise, since a guard may have its id listed. */
+  timeline: number;
+  /** `refreshedAtMs` less this is the uptime at which the grace began. */
+  uptimeOffsetMs: number | null;
+  /** A retry with this generation met an outage of the user's source. Its grace stays open until it is answered. */
+  owedGeneration: number | null;
 }
 
 export interface SessionStart
   extends Pick<SessionTerms, 'scopes' | 'amr'>,
     Partial<Omit<SessionTerms, 'scopes' | 'amr'>> {
   id?: string;
+  timeline?: number;
   client: Client;
   user: User;
   refreshable: boolean;
@@ -45,7 +53,7 @@ export interface SessionStart
 
 export function newSession(start: SessionStart, nowMs: number): Session {
   const { client, user, scopes, amr, refreshable } = start;
-  const { id = newId(), reach = 'apis', signedInAtMs = nowMs, browserId = null } = start;
+  const { id = newId(), reach = 'apis', signedInAtMs = nowMs, browserId = null, timeline = 0 } = start;
   const endsAtMs = nowMs + (refreshable ? client.sessionTtlMs : client.accessTtlMs);
   const expiresAtMs = refreshable ? Math.min(nowMs + client.refreshTtlMs, endsAtMs) : endsAtMs;
   return {
@@ -66,8 +74,15 @@ export function newSession(start: SessionStart, nowMs: number): Session {
     endsAtMs,
     sweepAtMs: Math.max(expiresAtMs, nowMs + client.accessTtlMs),
     endedAtMs: null,
+    timeline,
+    uptimeOffsetMs: null,
+    owedGeneration: null,
   };
 }
+
+/** The session's id as the access tokens of this timeline carry it. */
+export const sidOf = (session: Pick<Session, 'id' | 'timeline'>, timeline: number): string =>
+  session.timeline >= timeline ? session.id : inTimeline(session.id, timeline);
 
 /** Why the session is over, or nothing while it lives. */
 export function whyEnded(

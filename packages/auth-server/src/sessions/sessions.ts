@@ -42,17 +42,22 @@ export class Sessions {
 
   /** Moves the session on from `generation`. Of all who try at once, on any server, exactly one is told true. */
   readonly advance = batched<SessionAdvance, boolean>(async (advances) => {
-    const { db, now } = this.store;
+    const { db, clock } = this.store;
+    const nowMs = clock.now();
     const unique = [...new Map(advances.map((advance) => [`${advance.id} ${advance.generation}`, advance])).values()];
     // One order of locks for all servers.
     unique.sort((a, b) => (a.id < b.id ? -1 : 1));
     const rows = await rawRows<SessionAdvance>(
       db,
       `with v (sid, generation, expiry) as (values ${placeholders(unique.length, isPostgres(db) ? '(?, ?::integer, ?::bigint)' : '(?, ?, ?)')})
-       update sessions set generation = v.generation + 1, "expiresAtMs" = v.expiry, "refreshedAtMs" = ?
+       update sessions set generation = v.generation + 1, "expiresAtMs" = v.expiry, "refreshedAtMs" = ?, "uptimeOffsetMs" = ?
        from v where id = v.sid and sessions.generation = v.generation and "endedAtMs" is null
        returning id, sessions.generation`,
-      [...unique.flatMap(({ id, generation, expiresAtMs }) => [id, generation, expiresAtMs]), now()],
+      [
+        ...unique.flatMap(({ id, generation, expiresAtMs }) => [id, generation, expiresAtMs]),
+        nowMs,
+        nowMs - clock.uptimeMs(),
+      ],
     );
     const won = new Set(rows.map(({ id, generation }) => `${id} ${generation - 1}`));
     return advances.map(({ id, generation }) => won.delete(`${id} ${generation}`));

@@ -1,6 +1,7 @@
 import { hash, randomBytes, timingSafeEqual } from 'node:crypto';
 import { isThrottled } from '@keyturn/service/problem';
 import { LRUCache } from 'lru-cache';
+import { touchClient } from '../clients/change-log.js';
 import type { Client } from '../clients/client.js';
 import { isImportedHash, type Passwords } from '../passwords/passwords.js';
 import { MAX_PASSWORD_LENGTH } from '../passwords/policy.js';
@@ -81,8 +82,9 @@ export class ClientSecrets {
     if (isImportedHash(secretHash)) {
       const upgraded = await passwords.hash(secret);
       this.#matched.set(keyOf(id, upgraded), this.#digest(secret));
-      await change({ ...store, actor: 'server' }, async ({ db, touch }) => {
-        if (await db('clients').where({ id, secretHash }).update({ secretHash: upgraded })) await touch('clients');
+      await change({ ...store, actor: 'server' }, async (work) => {
+        if (await work.db('clients').where({ id, secretHash }).update({ secretHash: upgraded }))
+          await touchClient(work, id);
       });
     }
     // Last, so that an upgrade that failed is tried again.

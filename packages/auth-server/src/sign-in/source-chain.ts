@@ -26,6 +26,8 @@ const sourceDown = ({ name }: { name: string }, cause: unknown): Problem =>
 /** Decides which source a name belongs to, and asks it. */
 export class SourceChain {
   readonly #outside: SignInSource[];
+  /** By name: the uptime at which each source last answered this server. */
+  readonly #answeredAtMs = new Map<string, number>();
 
   constructor(
     private readonly store: Store,
@@ -78,6 +80,12 @@ export class SourceChain {
     const verdict = await this.#lookUp(link, user.username, user);
     const isSomeoneElse = verdict?.outcome === 'accepted' && verdict.user.id !== user.id;
     return !verdict || isSomeoneElse ? BAD_CREDENTIALS : verdict;
+  }
+
+  /** A refresh needs this user's source, which has not answered since that uptime. */
+  isSilentSince({ source }: User, uptimeMs: number): boolean {
+    const link = this.#outside.find(({ name }) => name === source);
+    return link?.lookUp !== undefined && (this.#answeredAtMs.get(source) ?? 0) <= uptimeMs;
   }
 
   /** Finds a user with no password, for one who signed in elsewhere before Keyturn knew them. */
@@ -139,6 +147,7 @@ export class SourceChain {
     let identity: SourceIdentity;
     try {
       const result = await ask();
+      this.#answeredAtMs.set(source.name, this.store.clock.uptimeMs());
       if (result.outcome !== 'accepted') return result.outcome === 'rejected' ? result : undefined;
       identity = sourceIdentity(source, username, result.identity);
     } catch (cause) {

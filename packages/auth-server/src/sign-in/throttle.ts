@@ -12,6 +12,7 @@ import type { Store } from '../storage/store.js';
 const HOUR_MS = 3_600_000;
 const FIRST_DELAY_MS = 5000;
 const MAX_DELAY_MS = 900_000;
+const MAX_LIFE_MS = HOUR_MS + MAX_DELAY_MS + 60_000;
 const MAX_WAITING = 500;
 
 /** One count of failures. Past `most` it either backs off, or blocks for the rest of its hour. */
@@ -62,7 +63,10 @@ export function networkOf(address: string): string {
     .join(':');
 }
 
-/** Counts failures in the database, where every server sees them. A success with a clean record writes nothing. */
+/**
+ * Counts failures in the database, where every server sees them. A success with a clean record writes nothing. Its
+ * times are steady ones, so that no clock can lift a block or lengthen it.
+ */
 export class Throttle {
   readonly #turns = new Map<string, { running: number; waiting: (() => void)[] }>();
   readonly #read: (limits: readonly Limit[]) => Promise<(Row | undefined)[]>;
@@ -89,7 +93,10 @@ export class Throttle {
       `select * from throttles where id in (${placeholders(ids.length)}) ${suffix}`,
       ids,
     );
-    return new Map(rows.filter((row) => row.expiresAtMs > this.store.now()).map((row) => [row.id, row]));
+    const nowMs = this.store.clock.steadyMs();
+    // One that would last longer than any can was written by a clock that has since been found wrong.
+    const isLive = ({ expiresAtMs }: Row): boolean => expiresAtMs > nowMs && expiresAtMs < nowMs + MAX_LIFE_MS;
+    return new Map(rows.filter(isLive).map((row) => [row.id, row]));
   }
 
   /**
@@ -108,7 +115,7 @@ export class Throttle {
       for (;;) {
         const place = ++turn.running;
         const rows = await this.#read(limits);
-        refuseIfBlocked(rows, this.store.now());
+        refuseIfBlocked(rows, this.store.clock.steadyMs());
         if (place <= Math.max(1, limits[0].most - (rows[0]?.failures ?? 0))) break;
         if (turn.waiting.length >= MAX_WAITING) throw unavailable('Too many attempts for this account are waiting');
         if (--turn.running > 0) await new Promise<void>((resolve) => turn.waiting.push(resolve));
@@ -117,7 +124,7 @@ export class Throttle {
       if (mark === 'failure') await this.count(limits);
       else {
         const rows = await this.#read(limits);
-        refuseIfBlocked(rows, this.store.now());
+        refuseIfBlocked(rows, this.store.clock.steadyMs());
         if (mark === 'success' && rows[0]) await this.store.db('throttles').where({ id }).delete();
       }
       return result;
@@ -138,7 +145,7 @@ export class Throttle {
       const blank = ordered.map(({ id, account }) => ({ id, account, failures: 0, blockedUntilMs: 0, expiresAtMs: 0 }));
       await insertRows(db, 'throttles', blank, 'on conflict (id) do update set failures = throttles.failures');
       const rows = await this.#rows(db, ordered, isPostgres(db) ? 'for update' : '');
-      const nowMs = this.store.now();
+      const nowMs = this.store.clock.steadyMs();
       refuseIfBlocked([...rows.values()], nowMs);
       const merge = ['failures', 'blockedUntilMs', 'expiresAtMs']
         .map((name) => `"${name}" = excluded."${name}"`)

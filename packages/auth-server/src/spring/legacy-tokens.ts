@@ -55,7 +55,10 @@ export async function readLegacyToken(
   if (!old || (old.exp === undefined && old.ati === undefined))
     return refused('The token lacks the claims of a Spring token');
   const exp = old.exp ?? FAR_SECONDS;
-  if (exp * 1000 <= store.now()) return refused(`The token expired at ${isoTime(exp * 1000)}`);
+  if (exp * 1000 <= store.now()) {
+    if (old.ati !== undefined) store.clock.requireSurelyPast(exp * 1000);
+    return refused(`The token expired at ${isoTime(exp * 1000)}`);
+  }
 
   const client = clients.get(old.client_id);
   if (!client) return refused('The token’s client has not been imported, or is disabled or removed');
@@ -73,13 +76,15 @@ export async function readLegacyToken(
     return { valid: true, kind: 'access', byLegacyKey: true, claims: { ...claims, exp, authorities } };
   }
   if (!user) return refused('The refresh token names no user');
-  if (store.now() > key.acceptUntilMs)
+  if (store.now() > key.acceptUntilMs) {
+    store.clock.requireSurelyPast(key.acceptUntilMs);
     return refused(`The old server’s refresh tokens were accepted until ${isoTime(key.acceptUntilMs)}`);
+  }
   // The id follows from the token, and the row outlives the token, so a second use finds the same session.
   const id = digestOf(`legacy ${client.id} ${nameKey(user.username)} ${old.jti}`).slice(0, 32);
   // Every old resource server may hold the legacy secret, so it must not lead to the admin API.
   const scopes = old.scope.filter((scope) => client.scopes.includes(scope) && !isAdminScope(scope));
-  const session = newSession({ id, client, user, scopes, amr: [], refreshable: true }, store.now());
+  const session = newSession({ id, client, user, scopes, amr: [], refreshable: true }, store.clock.latestMs());
   const legacySession = { ...session, sweepAtMs: Math.max(session.sweepAtMs, exp * 1000) };
   return {
     valid: true,

@@ -7,9 +7,11 @@ import { openMigrated } from '@keyturn/service/database/migrate';
 import { type Database, type DatabaseLocation, isPostgres } from '@keyturn/service/database/open';
 import { codeOf, conflict, invalid } from '@keyturn/service/problem';
 import { z } from 'zod';
+import { setCounters } from './counters.js';
 import { newId } from './ids.js';
 import { SCHEMA, TABLES } from './migrations.js';
 import { insertRows } from './sql.js';
+import { RESTORED } from './whereabouts.js';
 
 const ROWS_PER_LINE = 1000;
 const RESTORE_TIMEOUT_MS = 600_000;
@@ -114,6 +116,7 @@ export async function restore(
     }
     if (total !== sum(counts)) throw invalid(`${file} is cut off`);
     await verify(db);
+    await setCounters(db, { storageId: RESTORED });
   };
   await pool.transaction(fill).finally(() => pool.destroy());
   return counts;

@@ -1,8 +1,10 @@
-import type { Database } from '@keyturn/service/database/open';
+import { type Database, isPostgres } from '@keyturn/service/database/open';
 import { type AuditEntry, auditRow } from './audit.js';
-import { type Counters, readCounters, setCounter } from './counters.js';
+import type { Clock } from './clock.js';
+import { type Counters, readCounters, setCounters } from './counters.js';
 import { insertRows } from './sql.js';
 import type { Store } from './store.js';
+import { writeMark } from './whereabouts.js';
 
 /** Covers a server that signs from a state up to 5 s old, a slow request, and the guard's clock tolerance. */
 export const EXPIRY_MARGIN_MS = 30_000;
@@ -23,59 +25,96 @@ export const auditedAsClient = (store: Store, clientId: string, address?: string
 export interface Change {
   db: Database;
   nowMs: number;
+  /** As the clock's methods of these names. */
+  earliestMs: number;
+  latestMs: number;
+  /** No token has been issued at a later time than this, by any server's clock. */
+  issuedByMs: number;
+  /** The storage can be replaced under an open pool. */
+  canMove: boolean;
   counters: Counters;
   set(name: keyof Counters, value: number): Promise<void>;
-  /** Tells running servers to load these again. */
+  /** Tells running servers to load all of these again. */
   touch(name: 'clients' | 'keys'): Promise<void>;
   /** Every token of this kind issued so far, to one client or to any, has expired by then. */
   horizon(use: 'access' | 'refresh', clientId?: string): Promise<number>;
-  /** Voids the access tokens that carry this id. */
-  revoke(id: string, untilMs: number): Promise<void>;
+  /** Voids the access tokens that carry this id. Those of other timelines would carry a form of `root`. */
+  revoke(id: string, untilMs: number, root?: string): Promise<void>;
   audit(event: string, subject: string, detail?: AuditEntry['detail']): Promise<void>;
 }
 
-export async function tokenHorizon(
-  db: Database,
-  counters: Counters,
-  nowMs: number,
-  use: 'access' | 'refresh',
-  clientId?: string,
-): Promise<number> {
+export const issuedByMs = (clock: Clock, counters: Counters): number =>
+  Math.max(clock.latestMs(), counters.latestClockMs);
+
+async function longestTtlMs(db: Database, use: 'access' | 'refresh', clientId?: string): Promise<number> {
   const row = await db('clients')
     .where(clientId === undefined ? {} : { id: clientId })
     .max({ ttlMs: `${use}TtlMs` })
     .first();
-  return Math.max(counters[`${use}FloorMs`], nowMs + (row?.ttlMs ?? 0)) + EXPIRY_MARGIN_MS;
+  return row?.ttlMs ?? 0;
 }
 
-export function change<Result>(
-  { db: pool, now, actor, address }: AuditedStore,
+const horizonOf = (counters: Counters, use: 'access' | 'refresh', lastExpiryMs: number): number =>
+  Math.max(counters[`${use}FloorMs`], lastExpiryMs) + EXPIRY_MARGIN_MS;
+
+export async function tokenHorizon(
+  db: Database,
+  counters: Counters,
+  lastIssuedMs: number,
+  use: 'access' | 'refresh',
+): Promise<number> {
+  return horizonOf(counters, use, lastIssuedMs + (await longestTtlMs(db, use)));
+}
+
+function changeIn(db: Database, counters: Counters, { clock, actor, address }: AuditedStore): Change {
+  const [nowMs, earliestMs, lastIssuedMs] = [clock.now(), clock.earliestMs(), issuedByMs(clock, counters)];
+  const set = (name: keyof Counters, value: number): Promise<void> => {
+    counters[name] = value;
+    return setCounters(db, { [name]: value });
+  };
+  // Taken under the lock, so positions commit in order and a cursor skips none. They also follow the clock, so
+  // a database restored from a backup does not hand out positions that guards have already passed.
+  const advance = (name: keyof Counters): Promise<void> => set(name, Math.max(counters[name] + 1, clock.unsteppedMs()));
+  // A change that ends many users' sessions looks for the longest lifetime once, unless it also changes a client.
+  const ttls = new Map<string, Promise<number>>();
+  return {
+    db,
+    nowMs,
+    earliestMs,
+    latestMs: clock.latestMs(),
+    issuedByMs: lastIssuedMs,
+    canMove: isPostgres(db),
+    counters,
+    set,
+    touch: advance,
+    async horizon(use, clientId) {
+      const key = JSON.stringify([use, clientId, counters.clients]);
+      const ttlMs = ttls.get(key) ?? longestTtlMs(db, use, clientId);
+      ttls.set(key, ttlMs);
+      return horizonOf(counters, use, lastIssuedMs + (await ttlMs));
+    },
+    async revoke(id, expiresAtMs, root) {
+      await advance('revocations');
+      const { revocations: position, timeline } = counters;
+      await insertRows(db, 'revocations', [{ position, id, expiresAtMs, root, timeline }]);
+    },
+    audit: (event, subject, detail) =>
+      insertRows(db, 'audit', [auditRow({ event, actor, subject, address, detail }, nowMs)]),
+  };
+}
+
+export async function change<Result>(
+  audited: AuditedStore,
   work: (change: Change) => Promise<Result>,
 ): Promise<Result> {
-  return pool.transaction(async (db) => {
+  const { result, counters, hasRevoked } = await audited.db.transaction(async (db) => {
     await db('counters').where({ name: 'turn' }).increment('value');
     const counters = await readCounters(db);
-    const nowMs = now();
-    const set = (name: keyof Counters, value: number): Promise<void> => {
-      counters[name] = value;
-      return setCounter(db, name, value);
-    };
-    // Taken under the lock, so positions commit in order and a cursor skips none. They also follow the clock, so
-    // a database restored from a backup does not hand out positions that guards have already passed.
-    const advance = (name: keyof Counters): Promise<void> => set(name, Math.max(counters[name] + 1, nowMs));
-    return work({
-      db,
-      nowMs,
-      counters,
-      set,
-      touch: advance,
-      horizon: (use, clientId) => tokenHorizon(db, counters, nowMs, use, clientId),
-      async revoke(id, expiresAtMs) {
-        await advance('revocations');
-        await db('revocations').insert({ position: counters.revocations, id, expiresAtMs });
-      },
-      audit: (event, subject, detail) =>
-        insertRows(db, 'audit', [auditRow({ event, actor, subject, address, detail }, nowMs)]),
-    });
+    const head = counters.revocations;
+    audited.clock.observe(counters);
+    const result = await work(changeIn(db, counters, audited));
+    return { result, counters, hasRevoked: counters.revocations !== head };
   });
+  if (hasRevoked) writeMark(audited.db, counters);
+  return result;
 }

@@ -1,5 +1,6 @@
 import type { Database } from '@keyturn/service/database/open';
 import { rawRows } from '@keyturn/service/database/statements';
+import { insertRows } from './sql.js';
 
 export interface Counters {
   /** Locked first by every change, so that changes commit one at a time. */
@@ -20,10 +21,27 @@ export interface Counters {
   keyRotationMs: number;
   /** Copies of the JWKS handed out under a longer propagation time are good until then. */
   keysCachedUntilMs: number;
-  /** When a server last wrote its heartbeat, and the last gap between two. */
+  /** 0 until the first restore. */
+  timeline: number;
+  /** Where the database was when its timeline began. */
+  storageId: number;
+  /** Sessions that a restore has lost can come back until then. */
+  lostSessionsUntilMs: number;
+  /** Anyone can sign out a browser that has no record, so only this many are noted after a restore. */
+  unknownBrowsersLeft: number;
+  /** The time of day at the last heartbeat, at a clean stop since then, and the latest that any server has had. */
   aliveAtMs: number;
-  downFromMs: number;
-  downToMs: number;
+  stoppedAtMs: number;
+  latestClockMs: number;
+  /** How long some server has been able to write. The offset makes it the steady time. */
+  uptimeMs: number;
+  steadyOffsetMs: number;
+  /** The least by which the time of day has differed from the steady time, since that uptime. */
+  doubtMs: number;
+  doubtSinceMs: number;
+  /** What a server last said of its clock, and at what uptime. */
+  clockErrorMs: number;
+  clockErrorSeenMs: number;
 }
 
 export async function readCounters(db: Database): Promise<Counters> {
@@ -33,6 +51,7 @@ export async function readCounters(db: Database): Promise<Counters> {
   return counters;
 }
 
-export async function setCounter(db: Database, name: keyof Counters, value: number): Promise<void> {
-  await db('counters').where({ name }).update({ value });
+export async function setCounters(db: Database, values: Partial<Counters>): Promise<void> {
+  const rows = Object.entries(values).map(([name, value]) => ({ name, value }));
+  await insertRows(db, 'counters', rows, 'on conflict (name) do update set value = excluded.value');
 }

@@ -1,12 +1,17 @@
 import type { Schema } from '@keyturn/service/database/migrate';
 import { first } from './migrations/001-first.js';
 import { identitiesAndBrowsers } from './migrations/002-identities-and-browsers.js';
+import { timelinesAndUptime } from './migrations/003-timelines-and-uptime.js';
 
 /** Released migrations never change. Add a new one after them. */
 export const SCHEMA: Schema = {
   table: 'migrations',
   setting: 'KEYTURN_DATABASE_URL',
-  migrations: { '001-first': first, '002-identities-and-browsers': identitiesAndBrowsers },
+  migrations: {
+    '001-first': first,
+    '002-identities-and-browsers': identitiesAndBrowsers,
+    '003-timelines-and-uptime': timelinesAndUptime,
+  },
 };
 
 /** Every table, with its primary key. */
@@ -20,6 +25,10 @@ export const TABLES = {
   roles: 'id',
   sessions: 'id',
   revocations: 'position',
+  timelines: 'id',
+  endings: 'subject',
+  revokedKeys: 'fingerprint',
+  clientChanges: 'version',
   opaqueTokens: 'digest',
   throttles: 'id',
   browserRecords: 'id',

@@ -1,10 +1,13 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { ACTIVITY_RETENTION_MS } from './activity.js';
+import { readCounters } from './counters.js';
 import { TABLES } from './migrations.js';
 import type { Store } from './store.js';
 
 const BATCH = 500;
 const MAX_BATCHES = 200;
+/** What protects someone stays this long after it has expired. */
+const KEPT_MS = 86_400_000;
 
 /** Small batches with a pause between, so that requests get the database in the gaps. */
 async function inBatches(step: () => Promise<number>): Promise<void> {
@@ -13,29 +16,36 @@ async function inBatches(step: () => Promise<number>): Promise<void> {
 
 /** Deletes what has expired. Safe to run on every server at once. */
 export async function sweep(
-  { db, now }: Store,
+  { db, clock }: Store,
   audit: { auditRetention: number; auditMaxRows: number },
 ): Promise<void> {
-  const nowMs = now();
+  clock.observe(await readCounters(db));
+  const nowMs = clock.earliestMs();
   const deleteBefore = (table: keyof typeof TABLES, column: string, limit: number): Promise<void> =>
     inBatches(async () => {
       const ids = await db(table).where(column, '<', limit).limit(BATCH).pluck(TABLES[table]);
       return ids.length && db(table).whereIn(TABLES[table], ids).where(column, '<', limit).delete();
     });
 
-  for (const table of ['revocations', 'opaqueTokens', 'throttles', 'browserRecords', 'browserSignIns'] as const) {
+  for (const table of ['opaqueTokens', 'throttles', 'browserRecords', 'browserSignIns', 'clientChanges'] as const)
     await deleteBefore(table, 'expiresAtMs', nowMs);
-  }
+  for (const table of ['revocations', 'endings'] as const) await deleteBefore(table, 'expiresAtMs', nowMs - KEPT_MS);
   await deleteBefore('activity', 'atMs', nowMs - ACTIVITY_RETENTION_MS);
   await deleteBefore('audit', 'atMs', nowMs - audit.auditRetention);
 
   // A refresh moves expiresAtMs but not the indexed sweepAtMs, which keeps it cheap. The sweep catches up here.
+  const limitMs = nowMs - KEPT_MS;
   await inBatches(async () => {
-    const ids = await db('sessions').where('sweepAtMs', '<', nowMs).limit(BATCH).pluck('id');
+    const ids = await db('sessions').where('sweepAtMs', '<', limitMs).limit(BATCH).pluck('id');
     if (ids.length === 0) return 0;
-    await db('sessions').whereIn('id', ids).where('expiresAtMs', '<', nowMs).delete();
     await db('sessions')
       .whereIn('id', ids)
+      .where('sweepAtMs', '<', limitMs)
+      .where('expiresAtMs', '<', limitMs)
+      .delete();
+    await db('sessions')
+      .whereIn('id', ids)
+      .where('sweepAtMs', '<', limitMs)
       .update({ sweepAtMs: db.ref('expiresAtMs') });
     return ids.length;
   });

@@ -1,6 +1,7 @@
 import { unavailable } from '@keyturn/service/problem';
 import { batched } from './batch.js';
 import { type Counters, readCounters } from './counters.js';
+import { noticeLoss, noticeRestore, noticeTimelines } from './restores.js';
 import type { Store } from './store.js';
 
 export const POLL_MS = 100;
@@ -14,7 +15,10 @@ type Watched = 'clients' | 'keys' | 'revocations';
 /** Notices what commands and other servers change, by one small query. */
 export class Watcher {
   readonly #listeners: { name: Watched; seen: number | undefined; load(counters: Counters): unknown }[] = [];
-  #syncedAtMs = 0;
+  #syncedAtMs = Number.NEGATIVE_INFINITY;
+  #last: Counters | undefined;
+  #timeline = 0;
+  #hasFailed = false;
 
   constructor(private readonly store: Store) {}
 
@@ -22,16 +26,42 @@ export class Watcher {
     this.#listeners.push({ name, seen: undefined, load });
   }
 
+  /** The timeline of what is in memory. */
+  get timeline(): number {
+    return this.#timeline;
+  }
+
   /** When it resolves, everything committed before the call is in memory. */
   readonly sync: () => Promise<void> = batched<void, void>(async () => {
-    const counters = await readCounters(this.store.db);
+    const counters = await this.#read();
+    this.store.clock.observe(counters);
     for (const listener of this.#listeners) {
-      if (listener.seen === counters[listener.name]) continue;
+      if (listener.seen === counters[listener.name] && counters.timeline === this.#timeline) continue;
       if ((await listener.load(counters)) !== TRY_AGAIN) listener.seen = counters[listener.name];
     }
-    this.#syncedAtMs = this.store.now();
+    this.#timeline = counters.timeline;
+    this.#syncedAtMs = this.store.clock.monotonicMs();
     return [];
   });
+
+  /** The database that answers after an outage may be another, and one that has gone back has lost writes. */
+  async #read(): Promise<Counters> {
+    const { store } = this;
+    const wasAway = this.#hasFailed;
+    this.#hasFailed = true;
+    let counters = await readCounters(store.db);
+    const last = this.#last ?? counters;
+    if (wasAway || counters.storageId !== last.storageId || counters.turn < last.turn) {
+      await noticeRestore(store);
+      if (counters.turn < last.turn && counters.timeline <= last.timeline)
+        await noticeLoss(store, counters.timeline, 'it has gone back');
+      await noticeTimelines(store, [last.timeline]);
+      counters = await readCounters(store.db);
+    }
+    this.#hasFailed = false;
+    this.#last = counters;
+    return counters;
+  }
 
   /** Before saying that something is not in a cache, looks at the database: it may have been added a moment ago. */
   async findOrSync<Found>(find: () => Found | undefined): Promise<Found | undefined> {
@@ -39,7 +69,7 @@ export class Watcher {
   }
 
   get staleMs(): number {
-    return this.store.now() - this.#syncedAtMs;
+    return this.store.clock.monotonicMs() - this.#syncedAtMs;
   }
 
   /** A server that cannot see the database may hold a retired key or a removed client, so it must not issue. */

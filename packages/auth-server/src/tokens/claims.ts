@@ -1,5 +1,7 @@
 import type { Extensions } from '../embedding.js';
-import type { Session } from '../sessions/session.js';
+import { browserSubject, type CarriedTerms, carriedTerms, type SessionProof } from '../sessions/lost-sessions.js';
+import { type Session, sidOf } from '../sessions/session.js';
+import { anchorOf, inTimeline } from '../storage/timeline-ids.js';
 import { authoritiesOf, type User } from '../users/user.js';
 import type { Authorization, UserAuthorization } from './authorization.js';
 
@@ -19,6 +21,9 @@ export interface TokenClaims {
   stamps?: string[];
   /** A refresh token's generation. */
   gen?: number;
+  /** The timeline in which a refresh token was issued, and its session's terms. */
+  tl?: number | undefined;
+  terms?: CarriedTerms | undefined;
 }
 
 /** Those of every profile, and those by which verifiers tell one kind of token from another. */
@@ -57,6 +62,30 @@ export function identityClaims(user: User, scopes: readonly string[]): object {
 }
 
 const ID_TOKEN_TTL_MS = 3_600_000;
+/** A refresh token leaves longer terms out, so that it stays within the limit on a token. */
+const MAX_TERMS_LENGTH = 4000;
+
+/** The client's stamp and the user's, and then the anchors by which a restored database finds the token. */
+function stampsOf({ client, signIn }: Authorization, timeline: number): string[] {
+  const ids = signIn
+    ? [client.tokenStamp, signIn.user.tokenStamp, anchorOf(`client ${client.id}`), anchorOf(`user ${signIn.user.id}`)]
+    : [client.tokenStamp, anchorOf(`client ${client.id}`)];
+  if (signIn?.browserId) ids.push(anchorOf(browserSubject(signIn.browserId)));
+  return ids.map((id) => inTimeline(id, timeline));
+}
+
+/** Nothing for an old server's token, whose claims anyone with its key can choose. */
+export function proofIn({
+  claims,
+  byLegacyKey,
+}: {
+  claims: TokenClaims;
+  byLegacyKey: boolean;
+}): SessionProof | undefined {
+  const { sid = '', sub = '', client_id: clientId, gen = 0, exp, tl = 0, terms } = claims;
+  if (byLegacyKey) return undefined;
+  return { sessionId: sid, userId: sub, clientId, generation: gen, expiresAtMs: exp * 1000, timeline: tl, terms };
+}
 
 /** Turns an authorization into the claims of its tokens. Introspection repeats those of the access token. */
 export class ClaimMapper {
@@ -65,7 +94,7 @@ export class ClaimMapper {
     private readonly extraClaims: Extensions['claims'],
   ) {}
 
-  async accessToken(authorization: Authorization, jti: string, iat: number): Promise<TokenClaims> {
+  async accessToken(authorization: Authorization, jti: string, iat: number, timeline: number): Promise<TokenClaims> {
     const { client, scopes, reach, signIn, session } = authorization;
     const user = signIn?.user;
     const isRfc9068 = client.tokenProfile === 'rfc9068';
@@ -78,9 +107,9 @@ export class ClaimMapper {
       exp: iat + Math.floor(client.accessTtlMs / 1000),
       jti,
       client_id: client.id,
-      sid: session?.id,
+      sid: session?.kind === 'renewed' ? sidOf(session.stored, timeline) : session?.id,
       amr: signIn?.amr.length ? signIn.amr : undefined,
-      stamps: user ? [client.tokenStamp, user.tokenStamp] : [client.tokenStamp],
+      stamps: stampsOf(authorization, timeline),
       scope: isRfc9068 ? scopes.join(' ') : scopes,
     };
     if (reach === 'identity') return { ...claims, aud: [USERINFO_AUDIENCE] };
@@ -115,7 +144,9 @@ export class ClaimMapper {
   }
 
   /** `ati` is the id of the access token that it comes with. */
-  refreshToken({ id, userId, clientId, generation, expiresAtMs }: Session, ati: string, iat: number): object {
+  refreshToken(session: Session, ati: string, iat: number, timeline: number): object {
+    const { id, userId, clientId, generation, expiresAtMs } = session;
+    const terms = carriedTerms(session);
     return {
       iss: this.issuer,
       sub: userId,
@@ -126,6 +157,8 @@ export class ClaimMapper {
       client_id: clientId,
       sid: id,
       gen: generation,
+      tl: timeline || undefined,
+      terms: JSON.stringify(terms).length > MAX_TERMS_LENGTH ? undefined : terms,
     };
   }
 }

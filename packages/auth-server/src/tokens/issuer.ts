@@ -48,13 +48,13 @@ export class TokenIssuer {
   }
 
   async #begin(authorization: UserAuthorization, plan: PlanOf<'new'>): Promise<TokenResponse> {
-    const { store, sessions } = this.services;
+    const { store, watcher, sessions } = this.services;
     const { client, scopes, reach, signIn } = authorization;
     const { user, amr, atMs: signedInAtMs, browserId } = signIn;
     const { id, refreshable, browserSignInId } = plan;
     const session = newSession(
-      { id, client, user, scopes, reach, amr, signedInAtMs, browserId, refreshable },
-      store.now(),
+      { id, client, user, scopes, reach, amr, signedInAtMs, browserId, refreshable, timeline: watcher.timeline },
+      store.clock.latestMs(),
     );
     const response = await this.#tokens(authorization, refreshable ? session : undefined);
     await sessions.insert(session);
@@ -77,7 +77,7 @@ export class TokenIssuer {
         ? { ...(await this.#tokens(authorization)), refresh_token: refreshToken }
         : this.#tokens(authorization, stored);
     }
-    const expiresAtMs = Math.min(store.now() + client.refreshTtlMs, stored.endsAtMs);
+    const expiresAtMs = Math.min(store.clock.latestMs() + client.refreshTtlMs, stored.endsAtMs);
     const response = await this.#tokens(authorization, { ...stored, generation: renewal.generation + 1, expiresAtMs });
     await renewer.spend(renewal, stored, expiresAtMs);
     return response;
@@ -89,11 +89,12 @@ export class TokenIssuer {
     const { client, scopes } = authorization;
     watcher.requireFresh();
     const iat = Math.floor(store.now() / 1000);
+    const { timeline } = watcher;
     const jti = newAccessTokenId(client);
-    const accessClaims = await claims.accessToken(authorization, jti, iat);
+    const accessClaims = await claims.accessToken(authorization, jti, iat, timeline);
     const [access_token, refresh_token] = await Promise.all([
       signer.accessToken(accessClaims, client),
-      refreshable && signer.refreshToken(claims.refreshToken(refreshable, jti, iat)),
+      refreshable && signer.refreshToken(claims.refreshToken(refreshable, jti, iat, timeline)),
     ]);
     const id_token =
       authorization.signIn &&

@@ -2,13 +2,16 @@ import type { KeyObject } from 'node:crypto';
 import { type CryptoKey, compactVerify, decodeProtectedHeader, type ProtectedHeaderParameters } from 'jose';
 import type { ClientCache } from '../clients/cache.js';
 import type { KeyCache } from '../keys/cache.js';
+import { lostSession } from '../sessions/lost-sessions.js';
 import { type Session, whyEnded } from '../sessions/session.js';
 import type { Sessions } from '../sessions/sessions.js';
 import { digestOf } from '../storage/ids.js';
+import { noticeTimelines } from '../storage/restores.js';
 import type { Store } from '../storage/store.js';
 import { isoTime } from '../storage/time.js';
+import { anchorOf, rootOf, timelineOf } from '../storage/timeline-ids.js';
 import type { Watcher } from '../storage/watcher.js';
-import type { TokenClaims } from './claims.js';
+import { proofIn, type TokenClaims } from './claims.js';
 import { MAX_TOKEN_LENGTH, REFRESH_TYPE } from './signer.js';
 import { legacyTokenId } from './token-ids.js';
 
@@ -90,7 +93,9 @@ export class TokenReader {
 
   async unexpired(token: string): Promise<TokenCheck> {
     const checked = await this.signed(token);
-    if (!checked.valid || checked.claims.exp * 1000 > this.services.store.now()) return checked;
+    const { clock } = this.services.store;
+    if (!checked.valid || checked.claims.exp * 1000 > clock.now()) return checked;
+    if (checked.kind === 'refresh') clock.requireSurelyPast(checked.claims.exp * 1000);
     return refused(`The token expired at ${isoTime(checked.claims.exp * 1000 || 0)}`);
   }
 
@@ -104,24 +109,40 @@ export class TokenReader {
   }
 
   async #whyRevoked({ claims, kid, byLegacyKey }: VerifiedToken): Promise<string | undefined> {
+    const { timeline } = this.services.watcher;
+    const clientAnchor = anchorOf(`client ${claims.client_id}`);
+    const ofStamp = (stamp: string, index: number): string =>
+      index === 0 || rootOf(stamp) === clientAnchor
+        ? "The token's client has been changed or removed, or its sessions revoked"
+        : "The token's user has been changed, disabled or removed, or their sessions revoked";
     const reasons = new Map([
       [claims.jti, 'The token has been revoked'],
       [byLegacyKey ? legacyTokenId(claims.jti) : undefined, 'The token has been revoked'],
       [claims.sid, "The token's session has been revoked"],
-      [claims.stamps?.[0], "The token's client has been changed or removed, or its sessions revoked"],
-      [claims.stamps?.[1], "The token's user has been changed, disabled or removed, or their sessions revoked"],
+      ...(claims.stamps ?? []).map((stamp, index) => [stamp, ofStamp(stamp, index)] as const),
       [kid, "The token's key has been revoked"],
     ]);
+    // What has been revoked since a restore is listed for a timeline only once the database knows of it.
+    const issuedIn = byLegacyKey ? timeline : timelineOf(claims.stamps?.[0] ?? '');
+    if (issuedIn !== timeline) await noticeTimelines(this.services.store, [issuedIn]);
     const ids = [...reasons.keys()].filter((id) => typeof id === 'string');
     const row = await this.services.store.db('revocations').whereIn('id', ids).first();
     return row && reasons.get(row.id);
   }
 
-  async #whySpent({ claims, legacySession }: VerifiedToken): Promise<string | undefined> {
-    const { sessions, clients, store } = this.services;
-    const loaded = await sessions.load(claims.sid ?? '');
+  async #whySpent(token: VerifiedToken): Promise<string | undefined> {
+    const { sessions, clients, store, watcher } = this.services;
+    const { claims, legacySession } = token;
+    const proof = proofIn(token);
+    const loaded =
+      (await sessions.load(claims.sid ?? '')) ??
+      (proof && (await lostSession(store.db, store.clock.earliestMs(), proof)));
     if (!loaded) return legacySession ? undefined : 'The session has ended';
-    const spent = loaded.session.generation === claims.gen ? undefined : 'The refresh token has already been used';
-    return whyEnded(loaded.session, loaded.user, clients.get(claims.client_id), store.now()) ?? spent;
+    const { session, user } = loaded;
+    const isFromLostHistory = proof && proof.timeline !== watcher.timeline && proof.generation > session.generation;
+    if (isFromLostHistory)
+      return whyEnded({ ...session, expiresAtMs: proof.expiresAtMs }, user, clients.get(claims.client_id), store.now());
+    const spent = session.generation === claims.gen ? undefined : 'The refresh token has already been used';
+    return whyEnded(session, user, clients.get(claims.client_id), store.now()) ?? spent;
   }
 }

@@ -1,6 +1,7 @@
 import type { Database } from '@keyturn/service/database/open';
 import type { Client } from '../clients/client.js';
 import { newId } from '../storage/ids.js';
+import { hasTimelineMark } from '../storage/timeline-ids.js';
 
 // The feed is one list for the ids of keys, sessions, stamps and tokens. Whoever holds the legacy key chooses the
 // `jti` of a token signed with it, so such an id must never be listed where it would void something else.
@@ -27,7 +28,7 @@ const OWN_ID_COLUMNS = [
 ] as const;
 
 export async function isOwnId(db: Database, id: string): Promise<boolean> {
-  if (OWN_TOKEN_ID.test(id) || id.startsWith(LEGACY_PREFIX)) return true;
+  if (OWN_TOKEN_ID.test(id) || id.startsWith(LEGACY_PREFIX) || hasTimelineMark(id)) return true;
   for (const [table, column] of OWN_ID_COLUMNS) if (await db(table).where(column, id).first(column)) return true;
   return false;
 }

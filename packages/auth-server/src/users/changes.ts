@@ -3,6 +3,7 @@ import { isDuplicate } from '@keyturn/service/database/errors';
 import { conflict, notFound } from '@keyturn/service/problem';
 import { type AuditedStore, type Change, change } from '../storage/change.js';
 import { newId } from '../storage/ids.js';
+import { hasFormerTimelines, noteEnding, revokeSubject } from '../storage/timelines.js';
 import { nameKey } from './fields.js';
 import { findUserById } from './queries.js';
 import { ensureRoles } from './roles.js';
@@ -35,9 +36,11 @@ export async function insertUser(work: Change, fields: Partial<User> & Pick<User
 /** Every change to a user comes through here, so that what it must revoke is decided in one place. */
 export async function patchUser(work: Change, before: User, event: string, patch: Partial<User>): Promise<User> {
   const after = { ...before, ...patch };
+  // A user whom the backup has as disabled may have been enabled in the history that was lost.
+  const isDisabled = patch.enabled === false && (before.enabled || (await hasFormerTimelines(work)));
   const endsSessions =
     patch.sessionsEndedAtMs !== undefined ||
-    (before.enabled && !after.enabled) ||
+    isDisabled ||
     after.passwordHash !== before.passwordHash ||
     (after.totpSecret === null) !== (before.totpSecret === null);
   const kept = authoritiesOf(after);
@@ -50,7 +53,8 @@ export async function patchUser(work: Change, before: User, event: string, patch
     ...(losesAccess && { tokenStamp: newId() }),
   };
   if (Object.keys(update).length === 0) return before;
-  if (losesAccess) await work.revoke(before.tokenStamp, await work.horizon('access'));
+  if (endsSessions) await noteEnding(work, `user ${before.id}`);
+  if (losesAccess) await revokeSubject(work, `user ${before.id}`, before.tokenStamp, await work.horizon('access'));
   await writeUserFields(work.db, { ...before, ...update }, Object.keys(update));
   if (patch.authorities) await ensureRoles(work, after.authorities);
   const detail = {
@@ -81,6 +85,6 @@ export async function deleteUser(work: Change, id: string): Promise<void> {
   const user = await findUserById(work.db, id);
   if (!user) return;
   await work.db('users').where({ id }).delete();
-  await work.revoke(user.tokenStamp, await work.horizon('access'));
+  await revokeSubject(work, `user ${id}`, user.tokenStamp, await work.horizon('access'));
   await work.audit('user.removed', user.username);
 }

@@ -29,8 +29,8 @@ export class Issuer {
     this.connection = new Connection(options, shared);
     void this.connection.repeat(async () => {
       const { keys } = this.loaded ?? (await this.#loadOnce());
-      if (shared.now() >= keys.freshUntilMs) await keys.load();
-      return Math.min(keys.freshUntilMs - shared.now(), 60_000);
+      if (shared.monotonicMs() >= keys.freshUntilMs) await keys.load();
+      return Math.min(keys.freshUntilMs - shared.monotonicMs(), 60_000);
     });
   }
 
@@ -46,8 +46,8 @@ export class Issuer {
   async #load(): Promise<Loaded> {
     const { connection, shared } = this;
     const endpoints = await discover(this.options, connection);
-    const keys = new KeySet(endpoints.jwks, connection, shared.now);
-    const revocations = endpoints.feed ? new Revocations(endpoints.feed, connection, shared.now) : undefined;
+    const keys = new KeySet(endpoints.jwks, connection, shared.monotonicMs);
+    const revocations = endpoints.feed ? new Revocations(endpoints.feed, connection, shared) : undefined;
     await Promise.all([keys.load(), revocations?.catchUp(0)]);
     if (revocations) void connection.repeat(() => this.#follow(revocations, keys));
     this.loaded = { endpoints, keys, revocations };
@@ -72,16 +72,17 @@ export class Issuer {
     }
   }
 
-  isTrusted({ keys, revocations }: Loaded, nowMs: number): boolean {
-    return nowMs - (revocations?.heardAtMs ?? keys.freshUntilMs) <= this.shared.maxStaleSeconds * 1000;
+  isTrusted({ keys, revocations }: Loaded): boolean {
+    const { monotonicMs, maxStaleSeconds } = this.shared;
+    return monotonicMs() - (revocations?.heardAtMs ?? keys.freshUntilMs) <= maxStaleSeconds * 1000;
   }
 
   status(): IssuerStatus {
     const { loaded } = this;
-    const nowMs = this.shared.now();
+    const nowMs = this.shared.monotonicMs();
     return {
       issuer: this.options.issuer,
-      ready: loaded !== undefined && this.isTrusted(loaded, nowMs),
+      ready: loaded !== undefined && this.isTrusted(loaded),
       staleSeconds: loaded && (nowMs - (loaded.revocations?.heardAtMs ?? loaded.keys.fetchedAtMs)) / 1000,
       followsRevocations: loaded?.revocations !== undefined,
       revocations: loaded?.revocations?.size ?? 0,

@@ -21,7 +21,7 @@ export class KeySet {
   constructor(
     private readonly url: string,
     private readonly connection: Connection,
-    private readonly now: () => number,
+    private readonly monotonicMs: () => number,
   ) {}
 
   load(): Promise<void> {
@@ -40,7 +40,7 @@ export class KeySet {
       else if (status !== 304 || !this.etag) throw new Error(`${this.url} answered ${status} with no key set`);
       const maxAge = Number(/max-age=(\d+)/i.exec(headers.get('cache-control') ?? '')?.[1] ?? DEFAULT_MAX_AGE_SECONDS);
       const seconds = Math.min(Math.max(maxAge - (Number(headers.get('age')) || 0), 1), 86_400);
-      this.fetchedAtMs = this.now();
+      this.fetchedAtMs = this.monotonicMs();
       this.freshUntilMs = this.fetchedAtMs + seconds * 1000;
       this.#failed = false;
     } catch (error) {
@@ -64,8 +64,8 @@ export class KeySet {
     } catch (error) {
       if (!(error instanceof errors.JWKSNoMatchingKey)) throw error;
     }
-    if (!this.#loading && this.now() - this.#lastMissMs >= UNKNOWN_KEY_COOLDOWN_MS) {
-      this.#lastMissMs = this.now();
+    if (!this.#loading && this.monotonicMs() - this.#lastMissMs >= UNKNOWN_KEY_COOLDOWN_MS) {
+      this.#lastMissMs = this.monotonicMs();
       void this.load().catch(() => {});
     }
     await this.#loading?.catch(() => {});

@@ -1,6 +1,9 @@
+import type { Shared } from '../options.js';
 import type { Connection } from './connection.js';
 
 const SWEEP_EVERY_MS = 60_000;
+/** How much longer an entry is kept when the issuer does not say what time it is. */
+const UNCONFIRMED_MS = 86_400_000;
 
 function isEntry(value: unknown): value is [id: string, expiresAtSeconds: number] {
   return Array.isArray(value) && typeof value[0] === 'string' && typeof value[1] === 'number';
@@ -20,7 +23,7 @@ export class Revocations {
   constructor(
     private readonly url: string,
     private readonly connection: Connection,
-    private readonly now: () => number,
+    private readonly clocks: Pick<Shared, 'now' | 'monotonicMs'>,
   ) {}
 
   get size(): number {
@@ -33,6 +36,7 @@ export class Revocations {
 
   /** Reads to the end of the feed. With nothing new, the issuer holds the request for up to `waitMs`. */
   async catchUp(waitMs: number): Promise<void> {
+    let issuerSeconds: unknown;
     for (let more = true, wait = waitMs; more; wait = 0) {
       const query = new URLSearchParams({ cursor: this.#cursor, wait: String(wait / 1000), keys: this.keysEtag ?? '' });
       const { status, body } = await this.connection.request(`${this.url}?${query}`, {}, wait);
@@ -43,15 +47,19 @@ export class Revocations {
       for (const [id, expiresAt] of entries) this.#expiries.set(id, expiresAt);
       this.#cursor = cursor;
       this.keysEtag = typeof keys === 'string' ? keys : undefined;
+      issuerSeconds = body.time;
       more = body.more === true;
       this.isIssuerBusy = body.busy === true;
     }
-    this.heardAtMs = this.now();
-    if (this.heardAtMs - this.#sweptAtMs > SWEEP_EVERY_MS) this.#sweep(this.heardAtMs);
+    this.heardAtMs = this.clocks.monotonicMs();
+    if (Math.abs(this.heardAtMs - this.#sweptAtMs) > SWEEP_EVERY_MS) this.#sweep(issuerSeconds);
   }
 
-  #sweep(nowMs: number): void {
-    this.#sweptAtMs = nowMs;
+  /** An entry is sent only once, so both clocks must say that it is no longer needed. */
+  #sweep(issuerSeconds: unknown): void {
+    this.#sweptAtMs = this.heardAtMs;
+    const ownMs = this.clocks.now();
+    const nowMs = typeof issuerSeconds === 'number' ? Math.min(ownMs, issuerSeconds * 1000) : ownMs - UNCONFIRMED_MS;
     for (const [id, expiresAt] of this.#expiries) if (expiresAt * 1000 < nowMs) this.#expiries.delete(id);
   }
 }

@@ -32,8 +32,8 @@ export function opaqueVerifier(
     ) {
       throw invalidToken('The token is unknown, expired or revoked');
     }
-    const untilMs = Math.min(body.exp * 1000, nowMs + cacheSeconds * 1000);
-    return verified(body, [], { token, issuer, loaded, keyEpoch: loaded.keys.epoch, untilMs });
+    const times = { untilMs: body.exp * 1000, cachedUntilMs: shared.monotonicMs() + cacheSeconds * 1000 };
+    return verified(body, [], { token, issuer, loaded, keyEpoch: loaded.keys.epoch, ...times });
   }
 
   return async (token) => {

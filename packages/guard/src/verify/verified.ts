@@ -14,8 +14,10 @@ export interface Verified {
   readonly issuer: Issuer;
   readonly loaded: Loaded;
   readonly keyEpoch: number;
-  /** When it must be verified anew: its expiry, or the end of an introspection's cache time. */
+  /** When it expires. */
   readonly untilMs: number;
+  /** When an introspection must be repeated, by the monotonic clock. */
+  readonly cachedUntilMs?: number | undefined;
   /** The token is revoked if the feed has any of these. */
   readonly ids: readonly string[];
 }
@@ -47,12 +49,21 @@ export function verified(
   claims: Claims,
   /** What else the feed may list the token under, beside the ids in its claims. */
   otherIds: readonly (string | undefined)[],
-  { token, issuer, loaded, keyEpoch, untilMs }: Omit<Verified, 'principal' | 'ids'>,
+  { token, issuer, loaded, keyEpoch, untilMs, cachedUntilMs }: Omit<Verified, 'principal' | 'ids'>,
 ): Verified {
   const { options } = issuer;
   requireAudience(claims, options);
   refuseOtherKinds(claims, options);
   const principal = principalFrom(claims, options);
   const ids = [...otherIds, textClaim(claims.jti, 'jti'), principal.sessionId, ...listClaim(claims.stamps, 'stamps')];
-  return { token, issuer, loaded, keyEpoch, untilMs, principal, ids: ids.filter((id) => id !== undefined) };
+  return {
+    token,
+    issuer,
+    loaded,
+    keyEpoch,
+    untilMs,
+    cachedUntilMs,
+    principal,
+    ids: ids.filter((id) => id !== undefined),
+  };
 }

@@ -9,7 +9,7 @@ import type { LogoutHint } from '../../oauth/provider/logout-endpoint.js';
 import { checkLogout, confirmLogout } from '../../oauth/provider/logout-endpoint.js';
 import type { BrowserSignIn } from '../../sessions/browser-sign-ins.js';
 import { findBrowserSignIn, usersOfBrowsers } from '../../sessions/browser-sign-ins.js';
-import { endSessions, signOutBrowser } from '../../sessions/ending.js';
+import { endSessions, forbidSession, signOutBrowser } from '../../sessions/ending.js';
 import type { AuditedStore } from '../../storage/change.js';
 import type { RouteServices } from '../context.js';
 import { browserIdOf } from './browser-cookie.js';
@@ -76,6 +76,9 @@ export function logoutRoutes(services: RouteServices, host: ProviderHost, pages:
    */
   async function followHint(audited: AuditedStore, { sessionId, userId, clientId }: LogoutHint): Promise<boolean> {
     const { session } = (await sessions.load(sessionId)) ?? {};
+    // A restore may have lost it.
+    if (!session && services.watcher.timeline > 0)
+      await forbidSession(audited, sessionId, clientId, 0, 'session.logged-out');
     if (!session || session.endedAtMs !== null) return false;
     const browserId = clients.get(clientId)?.firstParty ? session.browserId : null;
     if (browserId) await signOutBrowser(audited, { browserId, userId });

@@ -2,6 +2,7 @@ import { invalidGrant } from '@keyturn/service/problem';
 import { endSessions } from '../../sessions/ending.js';
 import { auditedAsClient } from '../../storage/change.js';
 import { reachOf } from '../../tokens/authorization.js';
+import { proofIn } from '../../tokens/claims.js';
 import { grantedUserScopes, mayHaveScope, scopesFor } from '../../tokens/scopes.js';
 import { required } from '../request.js';
 import type { Grant } from './grant.js';
@@ -10,7 +11,7 @@ import { noLongerAdmitted } from './grant.js';
 /** RFC 6749 §6. It gives what the session stores, or less. */
 export const refreshTokenGrant: Grant = {
   parameters: ['refresh_token', 'scope'],
-  async authorize({ store, reader, sessions, renewer, chain, activity }, { client, parameters, address }) {
+  async authorize({ store, reader, sessions, renewer, activity }, { client, parameters, address }) {
     const token = required(parameters, 'refresh_token');
     const checked = await reader.unexpired(token);
     if (!checked.valid) throw invalidGrant(checked.reason);
@@ -19,10 +20,15 @@ export const refreshTokenGrant: Grant = {
     if (claims.client_id !== client.id) throw invalidGrant("The refresh token is another client's");
     if (legacySession) await sessions.insert(legacySession);
 
-    const renewal = { client, sessionId: claims.sid ?? '', generation: claims.gen ?? 0, address };
-    const { session, user: storedUser } = await renewer.check(renewal);
+    const renewal = {
+      client,
+      sessionId: claims.sid ?? '',
+      generation: claims.gen ?? 0,
+      address,
+      proof: proofIn(checked),
+    };
+    const { session, verdict } = await renewer.admit(renewal);
     const { id, amr, signedInAtMs, browserId } = session;
-    const verdict = await chain.reload(storedUser);
     if (verdict.outcome === 'rejected') {
       await endSessions(auditedAsClient(store, client.id, address), { id });
       throw noLongerAdmitted(verdict.reason);

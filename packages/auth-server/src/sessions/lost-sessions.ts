@@ -1,0 +1,83 @@
+import type { Database } from '@keyturn/service/database/open';
+import { findClient } from '../clients/clients.js';
+import { auditedAsClient, change } from '../storage/change.js';
+import { readCounters } from '../storage/counters.js';
+import { noticeLoss, noticeTimelines } from '../storage/restores.js';
+import type { Store } from '../storage/store.js';
+import type { Subject } from '../storage/timeline-ids.js';
+import { findUserById } from '../users/queries.js';
+import type { User } from '../users/user.js';
+import { writeNewSessions } from './rows.js';
+import { newSession, type Reach, type Session } from './session.js';
+
+/** What a refresh token says of its session, so that it can outlive a restore that loses the row. */
+export type CarriedTerms = [
+  scopes: readonly string[],
+  reach: Reach,
+  amr: readonly string[],
+  browserId: string | null,
+  signedInAtMs: number,
+  createdAtMs: number,
+  endsAtMs: number,
+];
+
+export function carriedTerms(session: Session): CarriedTerms {
+  const { scopes, reach, amr, browserId, signedInAtMs, createdAtMs, endsAtMs } = session;
+  return [scopes, reach, amr, browserId, signedInAtMs, createdAtMs, endsAtMs];
+}
+
+/** A refresh token that Keyturn signed, as proof of what the database once held. */
+export interface SessionProof {
+  sessionId: string;
+  userId: string;
+  clientId: string;
+  generation: number;
+  expiresAtMs: number;
+  timeline: number;
+  terms: CarriedTerms | undefined;
+}
+
+export const browserSubject = (browserId: string, userId?: string): Subject =>
+  userId === undefined ? `browser ${browserId}` : `browser ${browserId} ${userId}`;
+
+/** The token knows more than the database. If no restore explains that, there has been one. */
+export async function noticeLostWrites(store: Store, { timeline }: SessionProof): Promise<void> {
+  await noticeTimelines(store, [timeline]);
+  if ((await readCounters(store.db)).timeline === timeline)
+    await noticeLoss(store, timeline, 'a refresh token is newer than its session');
+}
+
+/** The session as the token has it, unless anything since the restore would have ended it. */
+export async function lostSession(
+  db: Database,
+  earliestMs: number,
+  { sessionId: id, userId, clientId, generation, expiresAtMs, timeline, terms }: SessionProof,
+): Promise<{ session: Session; user: User } | undefined> {
+  const counters = await readCounters(db);
+  if (!terms || timeline >= counters.timeline || earliestMs >= counters.lostSessionsUntilMs) return undefined;
+  const [scopes, reach, amr, browserId, signedInAtMs, createdAtMs, endsAtMs] = terms;
+  const [user, client] = [await findUserById(db, userId), await findClient(db, clientId)];
+  if (!user?.enabled || !client?.enabled) return undefined;
+
+  const subjects: Subject[] = [`user ${userId}`, `client ${clientId}`];
+  if (browserId) subjects.push(browserSubject(browserId), browserSubject(browserId, userId));
+  const endings: { timeline: number; atMs: number }[] = await db('endings').whereIn('subject', subjects);
+  // Within one timeline, an ending can follow the session only if the restore was noticed late.
+  if (endings.some((ended) => ended.timeline > timeline || (ended.timeline === timeline && ended.atMs >= createdAtMs)))
+    return undefined;
+  const begun = newSession(
+    { id, client, user, scopes, reach, amr, browserId, signedInAtMs, refreshable: true },
+    createdAtMs,
+  );
+  return { user, session: { ...begun, generation, expiresAtMs, endsAtMs, sweepAtMs: expiresAtMs } };
+}
+
+/** In a change, so that nothing that would end the session can slip in between. */
+export function recoverSession(store: Store, proof: SessionProof, address: string): Promise<void> {
+  return change(auditedAsClient(store, proof.clientId, address), async ({ db, earliestMs, audit }) => {
+    const lost = await lostSession(db, earliestMs, proof);
+    if (!lost || (await db('sessions').where({ id: proof.sessionId }).first('id'))) return;
+    await writeNewSessions(db, [lost.session]);
+    await audit('session.recovered', lost.user.username, { session: proof.sessionId, clientId: proof.clientId });
+  });
+}

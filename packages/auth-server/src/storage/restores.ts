@@ -1,0 +1,31 @@
+import { change } from './change.js';
+import { readCounters } from './counters.js';
+import type { Store } from './store.js';
+import { beginTimeline, learnTimeline, noticeMove } from './timelines.js';
+import { readMark, storageIdOf, writeMark } from './whereabouts.js';
+
+/** Begins a timeline if the database has been restored or copied, or a replica has taken its place. */
+export async function noticeRestore(store: Store): Promise<void> {
+  const { db } = store;
+  const mark = readMark(db);
+  const { storageId, revocations, timeline } = await readCounters(db);
+  if (storageId !== (await storageIdOf(db))) {
+    await change({ ...store, actor: 'server' }, noticeMove);
+    writeMark(db, await readCounters(db));
+  } else if (mark > revocations) await noticeLoss(store, timeline, 'its file has been overwritten');
+}
+
+/** For a sign that writes of this timeline have been lost. Of all who see one, the first begins the next timeline. */
+export function noticeLoss(store: Store, timeline: number, cause: string): Promise<void> {
+  return change({ ...store, actor: 'server' }, async (work) => {
+    if (work.counters.timeline === timeline) await beginTimeline(work, cause);
+  });
+}
+
+/** For timelines that a signed token or receipt names. */
+export async function noticeTimelines(store: Store, ids: readonly number[]): Promise<void> {
+  const { timeline } = await readCounters(store.db);
+  const known: number[] = [timeline, ...(await store.db('timelines').whereIn('id', ids).pluck('id'))];
+  for (const id of ids.filter((id) => !known.includes(id)).toSorted((a, b) => a - b))
+    await change({ ...store, actor: 'server' }, (work) => learnTimeline(work, id));
+}

@@ -1,0 +1,121 @@
+import { randomInt } from 'node:crypto';
+import type { Database } from '@keyturn/service/database/open';
+import type { Change } from './change.js';
+import { anchorOf, inTimeline, type Subject } from './timeline-ids.js';
+import { storageIdOf } from './whereabouts.js';
+
+/** In the history that was lost, a lifetime may have been longer or a clock ahead. */
+const UNKNOWN_LIFETIME_MS = 86_400_000;
+/** Two histories that start from one backup must not hand out the same positions. */
+const MAX_POSITION_JUMP = 1e10;
+const UNKNOWN_BROWSERS = 10_000;
+
+interface FormerTimeline {
+  id: number;
+  tokensExpireByMs: number;
+}
+
+/** Newest first. */
+export function recentTimelines(db: Database, limit: number): Promise<number[]> {
+  return db('timelines').orderBy('id', 'desc').limit(limit).pluck('id');
+}
+
+/** Notes a timeline whose tokens may still be about. Returns the time by which its access tokens expire. */
+async function addFormer({ db, counters, nowMs, set, horizon, touch }: Change, id: number): Promise<number> {
+  const tokensExpireByMs = Math.max(await horizon('access'), nowMs + UNKNOWN_LIFETIME_MS);
+  await db('timelines').insert({ id, tokensExpireByMs }).onConflict('id').merge();
+  await set('accessFloorMs', tokensExpireByMs);
+  await set('refreshFloorMs', await horizon('refresh'));
+  await set('lostSessionsUntilMs', counters.refreshFloorMs);
+  await set('unknownBrowsersLeft', UNKNOWN_BROWSERS);
+  // The key set's ETag names the timelines.
+  await touch('keys');
+  return tokensExpireByMs;
+}
+
+/** `cause` says how the restore came to light. */
+export async function beginTimeline(work: Change, cause: string, after = work.counters.timeline): Promise<void> {
+  const { db, counters, nowMs, set, touch, audit } = work;
+  await addFormer(work, counters.timeline);
+  await set('timeline', Math.max(nowMs, after + 1));
+  await set('storageId', await storageIdOf(db));
+  await set('revocations', Math.max(counters.revocations, nowMs) + randomInt(1, MAX_POSITION_JUMP));
+  await touch('clients');
+  await audit('database.restored', 'server', { cause });
+}
+
+/** Begins a timeline if this is not the storage that the database was last opened in. */
+export async function noticeMove(work: Change): Promise<void> {
+  const { db, counters, set } = work;
+  const storageId = await storageIdOf(db);
+  if (counters.storageId === 0) await set('storageId', storageId);
+  else if (counters.storageId !== storageId) await beginTimeline(work, 'it is a copy');
+}
+
+/**
+ * For a timeline that began after the backup, and so is unknown to it. Revocations made since are published for it too.
+ * The caller has proof that it existed.
+ */
+export async function learnTimeline(work: Change, id: number): Promise<void> {
+  const { db, counters, revoke } = work;
+  const current = counters.timeline;
+  if (id === current || (await db('timelines').where({ id }).first())) return;
+  const untilMs = await addFormer(work, id);
+  const roots: string[] = await db('revocations')
+    .whereNotNull('root')
+    .where('timeline', '>=', Math.min(id, current))
+    .pluck('root');
+  for (const root of new Set(roots)) await revoke(inTimeline(root, id), untilMs);
+  if (id < current) return;
+  // The restore had gone unnoticed, or a clock was wrong. What has been ended here was ended after that timeline.
+  await beginTimeline(work, 'a later timeline is known', id);
+  await db('endings').where({ timeline: current }).update({ timeline: counters.timeline });
+}
+
+const formerOfChange = new WeakMap<Change, Promise<FormerTimeline[]>>();
+
+/** Those whose access tokens may be unexpired. A revocation in the first moments after a failover notices it here. */
+function formerTimelines(work: Change): Promise<FormerTimeline[]> {
+  const read = async (): Promise<FormerTimeline[]> => {
+    if (work.canMove) await noticeMove(work);
+    return work.counters.timeline === 0 ? [] : work.db('timelines').where('tokensExpireByMs', '>', work.earliestMs);
+  };
+  const former = formerOfChange.get(work) ?? read();
+  formerOfChange.set(work, former);
+  return former;
+}
+
+export async function hasFormerTimelines(work: Change): Promise<boolean> {
+  return (await formerTimelines(work)).length > 0 || work.earliestMs < work.counters.lostSessionsUntilMs;
+}
+
+/** Voids the tokens of former timelines that carry `root`. Those that are listed already are not listed twice. */
+export async function revokeInFormerTimelines(work: Change, root: string): Promise<void> {
+  for (const { id: timeline, tokensExpireByMs } of await formerTimelines(work)) {
+    const id = inTimeline(root, timeline);
+    const listed = await work.db('revocations').where({ id, timeline: work.counters.timeline }).first();
+    if (!listed) await work.revoke(id, tokensExpireByMs, root);
+  }
+}
+
+/** Voids the tokens that carry this stamp or session id, and those of former timelines that carry `root`. */
+export async function revokeEverywhere(work: Change, id: string, root: string, untilMs: number): Promise<void> {
+  await formerTimelines(work);
+  for (const form of new Set([id, inTimeline(id, work.counters.timeline)])) await work.revoke(form, untilMs, root);
+  await revokeInFormerTimelines(work, root);
+}
+
+/** Voids every access token that a user or client has been given so far. */
+export function revokeSubject(work: Change, subject: Subject, stamp: string, untilMs: number): Promise<void> {
+  return revokeEverywhere(work, stamp, anchorOf(subject), untilMs);
+}
+
+/** Keeps a session that a restore has lost from coming back, once its user's, client's or browser's have been ended. */
+export async function noteEnding(work: Change, subject: Subject): Promise<void> {
+  const { db, counters, latestMs, horizon } = work;
+  await formerTimelines(work);
+  await db('endings')
+    .insert({ subject, timeline: counters.timeline, atMs: latestMs, expiresAtMs: await horizon('refresh') })
+    .onConflict('subject')
+    .merge();
+}
