@@ -90,6 +90,7 @@ async function voidKey(work: Change, { kid, use }: KeyRecord): Promise<void> {
 export const scheduleTimes = (clock: Clock): ScheduleTimes => ({
   nowMs: clock.unsteppedMs(),
   earliestMs: clock.earliestMs(),
+  isInDoubt: clock.trouble !== undefined && clock.trouble.cause !== 'database',
 });
 
 /** Stores what the schedule decides. */

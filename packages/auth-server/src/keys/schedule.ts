@@ -29,6 +29,8 @@ export interface ScheduleTimes {
   nowMs: number;
   /** It is surely this late. A key is removed only by this, since that cannot be undone. */
   earliestMs: number;
+  /** This clock may be the wrong one, or another server's still is. Then no stored time is corrected. */
+  isInDoubt: boolean;
 }
 
 /** Everything that the schedule depends on, beside the keys. */
@@ -94,17 +96,19 @@ function corrected(key: KeyRecord, nowMs: number): KeyRecord {
 }
 
 /** `advanced` would change something. */
-export function isDue(ring: Ring, rotationMs: number, { nowMs, earliestMs }: ScheduleTimes): boolean {
+export function isDue(ring: Ring, rotationMs: number, { nowMs, earliestMs, isInDoubt }: ScheduleTimes): boolean {
   return (
     nowMs >= handOverAtMs(ring, rotationMs) ||
-    ring.some((key) => hasExpired(key, earliestMs) || isFromFuture(key, nowMs))
+    ring.some((key) => hasExpired(key, earliestMs) || (!isInDoubt && isFromFuture(key, nowMs)))
   );
 }
 
 /** The ring as it must be now. Advancing the result again changes nothing. */
 export function advanced(ring: Ring, moment: ScheduleInput): Ring {
-  const { nowMs, earliestMs, firstAlg, rotationMs } = moment;
-  const kept = ring.filter((key) => !hasExpired(key, earliestMs)).map((key) => corrected(key, nowMs));
+  const { nowMs, earliestMs, isInDoubt, firstAlg, rotationMs } = moment;
+  const kept = ring
+    .filter((key) => !hasExpired(key, earliestMs))
+    .map((key) => (isInDoubt ? key : corrected(key, nowMs)));
   const active = inState(kept, 'active');
   const next = inState(kept, 'next');
   if (next) return !active || nowMs >= handOverAtMs(kept, rotationMs) ? handOver(kept, next, moment) : kept;

@@ -1,0 +1,163 @@
+import { decodeJwt, decodeProtectedHeader } from 'jose';
+import { DAY } from '../support/in-process.js';
+import { CLIENTS, GRACE_MS, USERS } from './world.js';
+
+/** What a heartbeat can miss of the uptime, or an outage add to it. */
+const SLACK_MS = 1600;
+
+/**
+ * Who should be let in, in plain terms. `stored` is what the database has been told, and goes back with a restore.
+ * A token or session is `doubtful` where no promise is made that it works. It must still be refused once revoked.
+ */
+export class Model {
+  tokens = [];
+  sessions = [];
+  backups = [];
+  /** A guard remembers these across a restore, and so reminds the server. */
+  revokedKids = new Set();
+  /** The time for which no server ran, or that a restore has lost. */
+  lostMs = 0;
+  restores = 0;
+  /** Servers that started while their time was wrong, and so have nothing to compare it with. */
+  misled = new Set();
+  faultSinceMs = undefined;
+  lastFaultMs = Number.NEGATIVE_INFINITY;
+  isGuardCutOff = false;
+  steps = 0;
+  restoresRead = 0;
+  stored = {
+    revokedTokens: new Set(),
+    endedSessions: new Set(),
+    /** By session id: the generation, and the uptime at which its grace began. */
+    rows: new Map(),
+    disabled: new Set(),
+    blockedAt: undefined,
+    uptime: { ms: 0, slackMs: SLACK_MS },
+    /** The backups that this state descends from. */
+    ancestors: [],
+  };
+
+  isAdmitted(...names) {
+    return names.every((name) => !this.stored.disabled.has(name));
+  }
+
+  noteAccessToken({ access_token: text, expires_in: seconds }, fields, { trueMs, serverMs }) {
+    const isOpaque = CLIENTS[fields.client].tokenProfile === 'opaque';
+    this.tokens.push({
+      ...fields,
+      number: this.tokens.length,
+      text,
+      isOpaque,
+      kid: isOpaque ? undefined : decodeProtectedHeader(text).kid,
+      expiresAtMs: (Math.floor(serverMs / 1000) + seconds) * 1000,
+      promisedUntilMs: trueMs + (seconds - 1) * 1000,
+      ancestors: this.stored.ancestors,
+    });
+  }
+
+  refreshTokenOf(text) {
+    const { gen, exp } = decodeJwt(text);
+    const { kid } = decodeProtectedHeader(text);
+    return { text, kid, generation: gen, expiresAtMs: exp * 1000, ancestors: this.stored.ancestors };
+  }
+
+  revokeTokens(which) {
+    for (const token of this.tokens.filter(which)) {
+      this.stored.revokedTokens.add(token.number);
+      token.isDoubtful = true;
+    }
+  }
+
+  endSessions(which) {
+    const ids = new Set(this.sessions.filter(which).map(({ id }) => id));
+    for (const session of this.sessions.filter(which)) session.wasEverEnded = true;
+    for (const id of ids) this.stored.endedSessions.add(id);
+    this.revokeTokens(({ sessionId }) => ids.has(sessionId));
+  }
+
+  endClient(id) {
+    this.endSessions(({ client }) => client === id);
+    this.revokeTokens(({ client }) => client === id);
+  }
+
+  /** `accept`, `refuse` or `either`, for one who checks the token at `checkerMs` by their own clock. */
+  verdictOnAccess(token, trueMs, checkerMs) {
+    if (checkerMs >= token.expiresAtMs + 5000) return 'refuse';
+    const isRevoked = this.stored.revokedTokens.has(token.number) || this.revokedKids.has(token.kid);
+    if (isRevoked)
+      return trueMs < Math.min(token.expiresAtMs, token.reachableUntilMs ?? Infinity) ? 'refuse' : 'either';
+    const isLive = Math.max(trueMs, checkerMs) < token.expiresAtMs && trueMs < token.promisedUntilMs;
+    return isLive && !token.isDoubtful ? 'accept' : 'either';
+  }
+
+  /** How long ago an uptime was noted, at least and at most. */
+  since({ ms, slackMs }) {
+    const { uptime } = this.stored;
+    const spreadMs = SLACK_MS + uptime.slackMs - slackMs;
+    return [uptime.ms - ms - spreadMs, uptime.ms - ms + spreadMs];
+  }
+
+  /** What may come of a refresh: `tokens`, `refused`, `ended` as reuse, or `later`. */
+  outcomesOfRefresh(session, token, { trueMs, isClockRight, isMisled, isDirectoryDown }) {
+    const outcomes = new Set(isClockRight ? [] : ['later']);
+    const isBarred = this.stored.endedSessions.has(session.id) || !this.isAdmitted(session.user, session.client);
+    if (isBarred || this.revokedKids.has(token.kid)) return outcomes.add('refused');
+    const hasExpired = trueMs >= token.expiresAtMs;
+    if (hasExpired && isClockRight) return outcomes.add('refused');
+    if (hasExpired || isMisled || session.isDoubtful || token.isDoubtful) outcomes.add('refused');
+
+    const answered = isDirectoryDown && session.user === USERS[2] ? 'later' : 'tokens';
+    const row = this.stored.rows.get(session.id);
+    if (!row || token.generation >= row.generation) return outcomes.add(answered);
+    if (token.generation < row.generation - 1) return outcomes.add('ended');
+    const [leastMs, mostMs] = this.since(row.graceFrom);
+    if (row.isOwed || leastMs <= GRACE_MS || row.mayBeOwed || answered === 'later') outcomes.add(answered);
+    if (!row.isOwed && mostMs > GRACE_MS) outcomes.add('ended');
+    return outcomes;
+  }
+
+  noteRefresh(session, token, outcome, outcomes) {
+    const { rows, uptime } = this.stored;
+    const row = rows.get(session.id);
+    const isRetry = row && token.generation < row.generation;
+    const step = CLIENTS[session.client].refresh === 'reuse' ? 0 : 1;
+    if (outcome === 'ended') this.endSessions((found) => found === session);
+    else if (outcome === 'later' && isRetry)
+      Object.assign(row, { mayBeOwed: true, isOwed: row.isOwed || (!outcomes.has('ended') && outcomes.size === 1) });
+    else if (outcome === 'tokens' && !isRetry)
+      rows.set(session.id, { generation: token.generation + step, graceFrom: { ...uptime } });
+    else if (outcome === 'tokens' && row.isOwed)
+      rows.set(session.id, { generation: row.generation, graceFrom: { ...uptime } });
+    if (outcome === 'tokens') session.isDoubtful = false;
+  }
+
+  noteBackup({ kids, ...backup }, trueMs) {
+    this.stored.ancestors = [...this.stored.ancestors, backup.file];
+    const stored = structuredClone(this.stored);
+    const known = new Set([...this.tokens, ...this.sessions.flatMap(({ tokens }) => tokens)]);
+    this.backups.push({ ...backup, kids, stored, known, atMs: trueMs });
+  }
+
+  /** Nothing is promised of a key or an opaque token that the backup lacks, or of a history that left it out. */
+  noteRestore({ file, kids, stored, known, atMs }, trueMs) {
+    this.stored = structuredClone(stored);
+    this.stored.uptime.slackMs += SLACK_MS;
+    this.lostMs += trueMs - atMs;
+    this.restores++;
+    for (const token of [...this.tokens, ...this.sessions.flatMap(({ tokens }) => tokens)]) {
+      if (!known.has(token)) token.reachableUntilMs = trueMs + DAY;
+      const isLost = token.isOpaque ? !known.has(token) : !kids.includes(token.kid);
+      if (isLost || !(known.has(token) || token.ancestors.includes(file))) token.isDoubtful = true;
+      if (token.isOpaque) token.isLost = isLost || token.isLost;
+    }
+    for (const session of this.sessions) {
+      const wasEnded = session.wasEverEnded || !this.isAdmitted(session.user, session.client);
+      if (wasEnded) session.isDoubtful = true;
+    }
+  }
+
+  noteOutage(ms) {
+    this.lostMs += ms + SLACK_MS;
+    this.stored.uptime.slackMs += SLACK_MS;
+  }
+}

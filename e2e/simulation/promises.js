@@ -1,0 +1,77 @@
+import assert from 'node:assert/strict';
+import { DAY, HOUR, MINUTE } from '../support/in-process.js';
+import { ROTATION_MS } from './world.js';
+
+const nameOf = ({ number, client, user = 'its own' }) => `token ${number} (${client}, ${user})`;
+
+function expectVerdict(verdict, refusal, token, where) {
+  if (verdict === 'refuse') assert.ok(refusal, `${where} accepted ${nameOf(token)}, which is revoked or expired`);
+  if (verdict === 'accept') assert.ok(!refusal, `${where} refused ${nameOf(token)}: ${refusal}`);
+}
+
+/** Nothing revoked is accepted once the feed has been read, and nothing valid is refused. */
+async function checkGuard(model, world, index) {
+  const { guard, server } = world.guards[index];
+  const guardMs = world.clockOf(`guard ${index}`);
+  const check = async (token) => {
+    let verdict = model.verdictOnAccess(token, world.trueMs, guardMs);
+    if (token.isOpaque && verdict === 'accept')
+      verdict = model.verdictOnAccess(token, world.trueMs, server().store.now());
+    if (verdict === 'either' || (token.isOpaque && verdict === 'refuse' && !token.isDoubtful)) return;
+    const refusal = await guard.verify(token.text).then(
+      () => undefined,
+      (error) => error.message,
+    );
+    expectVerdict(verdict, refusal, token, `guard ${index}`);
+  };
+  await Promise.all(model.tokens.filter(({ expiresAtMs }) => expiresAtMs > world.trueMs - MINUTE).map(check));
+}
+
+/** Introspection, of one token at each step. */
+async function checkServer(model, world) {
+  const token = model.tokens[world.trueMs % model.tokens.length];
+  if (!token) return;
+  const { reader, store } = world.servers[world.trueMs % 2];
+  const { reason } = await reader.active(token.text);
+  expectVerdict(model.verdictOnAccess(token, world.trueMs, store.now()), reason, token, 'a server');
+}
+
+/** Once the clocks have been right for a while, the key schedule is neither ahead nor stuck. */
+function checkSchedule(model, world) {
+  if (model.faultSinceMs !== undefined || world.trueMs - model.lastFaultMs < 2 * HOUR) return;
+  const ageMs = world.trueMs - world.servers[0].keys.published.activeSinceMs;
+  assert.ok(ageMs > -2 * MINUTE && ageMs < ROTATION_MS + HOUR, `the active key is ${ageMs / DAY} days old`);
+}
+
+/** No session ends without a cause: the database has ended none that the model has as live. */
+async function checkSessions(model, world) {
+  const ended = await world.servers[0].store.db('sessions').whereNotNull('endedAtMs').pluck('id');
+  assert.deepEqual(
+    ended.filter((id) => !model.stored.endedSessions.has(id)),
+    [],
+    'a session ended without a cause',
+  );
+}
+
+export async function checkPromises(model, world) {
+  const stepMs = 1 + (model.steps++ % 5);
+  world.trueMs += stepMs;
+  model.stored.uptime.ms += stepMs;
+  await world.settle();
+  const reading = [...world.guards.keys()].filter((index) => index !== 1 || !model.isGuardCutOff);
+  const times = JSON.stringify([Math.floor(world.trueMs / MINUTE), world.errors]);
+  const isWaitOver = times !== model.timesAtLastRead;
+  model.timesAtLastRead = times;
+  // What one guard tells a restored server can be news for the others.
+  for (const round of model.restores > model.restoresRead ? [0, 1] : [0]) {
+    await Promise.all(reading.map((index) => world.guards[index].readFeed(isWaitOver && round === 0)));
+    if (model.restores > model.restoresRead) await world.sync();
+  }
+  model.restoresRead = model.restores;
+  await Promise.all([
+    ...reading.map((index) => checkGuard(model, world, index)),
+    checkServer(model, world),
+    checkSessions(model, world),
+  ]);
+  checkSchedule(model, world);
+}

@@ -1,0 +1,4 @@
+import { prepare } from './prepare.js';
+
+prepare();
+await import('../e2e/simulation/main.js');
