@@ -9,7 +9,7 @@ const answer = (body, headers = {}) => ({
   text: async () => (typeof body === 'string' ? body : JSON.stringify(body)),
 });
 
-/** A real guard, whose requests reach a server's parts. Its long poll is answered only when `readFeed` says. */
+/** A real guard, whose requests reach a server's parts. Its long poll is answered only when `answerFeed` says. */
 export class ConnectedGuard {
   #parked = deferred();
 
@@ -40,14 +40,18 @@ export class ConnectedGuard {
   }
 
   /** As a server would, it leaves the guard waiting while there is no news, until the wait is over. */
-  async readFeed(isWaitOver) {
+  async answerFeed(isWaitOver) {
     const { request, resolve } = await this.#parked.promise;
     const page = await this.server().feed.read(request);
     const hasNews = page.entries.length > 0 || page.cursor !== String(request.cursor) || page.keys !== request.keys;
     if (!hasNews && !isWaitOver) return;
     this.#parked = deferred();
     resolve(answer(page));
-    await this.#parked.promise;
+  }
+
+  /** The guard has taken in its last answer, and asked again. */
+  get caughtUp() {
+    return this.#parked.promise;
   }
 }
 

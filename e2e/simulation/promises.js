@@ -64,14 +64,14 @@ export async function checkPromises(model, world) {
   model.timesAtLastRead = times;
   // What one guard tells a restored server can be news for the others.
   for (const round of model.restores > model.restoresRead ? [0, 1] : [0]) {
-    await Promise.all(reading.map((index) => world.guards[index].readFeed(isWaitOver && round === 0)));
+    // In turn, since one thread cannot wait for SQLite's lock while it holds it.
+    for (const index of reading) await world.guards[index].answerFeed(isWaitOver && round === 0);
+    await Promise.all(reading.map((index) => world.guards[index].caughtUp));
     if (model.restores > model.restoresRead) await world.sync();
   }
   model.restoresRead = model.restores;
-  await Promise.all([
-    ...reading.map((index) => checkGuard(model, world, index)),
-    checkServer(model, world),
-    checkSessions(model, world),
-  ]);
+  for (const index of reading) await checkGuard(model, world, index);
+  await checkServer(model, world);
+  await checkSessions(model, world);
   checkSchedule(model, world);
 }

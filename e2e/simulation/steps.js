@@ -18,6 +18,7 @@ import { CLIENTS, cheapHash, clientFields, PASSWORD, USERS } from './world.js';
 
 /** Keyturn promises nothing of a clock that stays wrong for longer. */
 const LONGEST_FAULT_MS = 30 * MINUTE;
+const NOTICE_MS = 7000;
 /** As many as the key set's ETag names. */
 const [MAX_RESTORES, MAX_REVOKED_KEYS] = [4, 16];
 
@@ -220,9 +221,14 @@ function noteStart({ model, world }, ...indexes) {
 }
 
 async function wait(context, ms) {
+  const { model, world } = context;
   limitFault(context, ms);
-  await context.world.wait(ms);
-  context.model.stored.uptime.ms += ms;
+  // The servers must see a clock that has just been moved before a long wait is skipped.
+  const isRecent = model.faultSinceMs !== undefined || world.trueMs - model.lastFaultMs < NOTICE_MS;
+  const firstMs = isRecent ? Math.min(ms, NOTICE_MS) : 0;
+  await world.wait(firstMs);
+  await world.wait(ms - firstMs);
+  model.stored.uptime.ms += ms;
 }
 
 const STEPS = {

@@ -164,6 +164,7 @@ export class World {
       const { db, clock } = this.servers[0].store;
       await setCounters(db, { uptimeMs: clock.uptimeMs() + skippedMs });
       this.trueMs += skippedMs;
+      await this.sync();
     }
     for (let leftMs = ms - skippedMs; leftMs > 0; leftMs -= BEAT_MS) {
       this.trueMs += Math.min(leftMs, BEAT_MS);
