@@ -1,4 +1,5 @@
 import { readFileSync, writeFileSync } from 'node:fs';
+import { Agent } from 'node:http';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { makeCertificate } from './support/certificates.js';
@@ -69,6 +70,32 @@ test('--workers replaces a worker that dies, and adds up their metrics', async (
   );
   expect((await site.auth.stop()).status).toBe(0);
   for (const pid of workers()) expect(() => process.kill(pid, 0)).toThrow('ESRCH');
+});
+
+test('with --workers, /metrics answers and no counter falls while a worker is frozen, dead or starting', async () => {
+  const bearer = 'the metrics token of a test';
+  const site = await Site.create(testScope(), { env: { KEYTURN_METRICS_TOKEN: bearer } });
+  await site.startAuth({ args: ['--demo', '--workers', '2'], stopWith: 'SIGTERM' });
+  const workers = () => [...site.auth.stdout.matchAll(/"pid":(\d+).*"listening"/g)].map(([, pid]) => Number(pid));
+  await until(() => workers().length === 2, 'two workers');
+  await atOnce(10, () => site.clientToken(undefined, { agent: false }));
+  // One connection, which stays with the worker that is left alone.
+  const agent = new Agent({ keepAlive: true, maxSockets: 1 });
+  site.scope.defer(() => agent.destroy());
+  await send(`${site.url}/none`, { agent, headers: { 'x-request-id': 'which-worker' } });
+  const [, spared] = await until(() => /"pid":(\d+).*which-worker/.exec(site.auth.stdout), 'the log line');
+  const doomed = workers().find((pid) => pid !== Number(spared));
+  async function expectAllCounted() {
+    const { text } = await send(`${site.url}/metrics`, { bearer, agent });
+    expect(text).toContain('keyturn_grants_total{type="client_credentials",result="granted"} 10\n');
+    expect(text).toContain('keyturn_http_request_duration_seconds_count{route="/oauth/token",status="200"} 10\n');
+  }
+
+  await expectAllCounted();
+  process.kill(doomed, 'SIGSTOP');
+  await expectAllCounted().finally(() => process.kill(doomed, 'SIGKILL'));
+  await until(() => expectAllCounted().then(() => workers().length === 3), 'a new worker');
+  await expectAllCounted();
 });
 
 describeWith(['openssl'], 'HTTPS', () => {

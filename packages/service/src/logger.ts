@@ -1,4 +1,5 @@
-import { type DestinationStream, destination, type Logger, pino, stdTimeFunctions } from 'pino';
+import { type Logger, pino, stdTimeFunctions } from 'pino';
+import { LogOutput } from './log-output.js';
 import { codeOf, messageOf } from './problem.js';
 
 export type { Logger };
@@ -14,21 +15,24 @@ function serializeError(error: unknown, depth = 0): object {
   };
 }
 
-let stdout: DestinationStream | undefined;
+const outputs: { stdout?: LogOutput; stderr?: LogOutput } = {};
 
-/** Written in batches at most 100 ms apart, and on exit. */
-function openStdout(): DestinationStream {
-  const stream = destination({ dest: 1, sync: true, minLength: 2048 });
-  // A closed pipe or a full disk under the log must not stop the server.
-  stream.on('error', () => {});
-  setInterval(() => stream.flush(), 100).unref();
-  process.once('exit', () => stream.flush());
-  return stream;
+/** One for each stream, so a program that starts many servers collects no timers. */
+export function logOutput(name: 'stdout' | 'stderr'): LogOutput {
+  outputs[name] ??= new LogOutput(process[name]);
+  return outputs[name];
 }
 
-/** JSON lines on stdout. All loggers share one stream, so a program that starts many servers collects no timers. */
+export const droppedLogLines = (): number => (outputs.stdout?.droppedLines ?? 0) + (outputs.stderr?.droppedLines ?? 0);
+
+/** JSON lines on stdout. */
 export function createLogger(name: string, level: string): Logger {
-  stdout ??= openStdout();
+  const output = logOutput('stdout');
   const serializers = { err: (error: unknown) => serializeError(error) };
-  return pino({ name, level, timestamp: stdTimeFunctions.isoTime, base: { pid: process.pid }, serializers }, stdout);
+  const options = { name, level, timestamp: stdTimeFunctions.isoTime, base: { pid: process.pid }, serializers };
+  const logger = pino(options, output);
+  // Whatever the level: a log must not look whole when it is not.
+  output.onGapEnd ??= (dropped) =>
+    logger.child({}, { level: 'warn' }).warn({ dropped }, 'log lines were dropped, because the output took no more');
+  return logger;
 }

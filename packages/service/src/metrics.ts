@@ -1,4 +1,5 @@
 import { Counter, Gauge, Histogram, type Registry } from 'prom-client';
+import { droppedLogLines } from './logger.js';
 
 export function gauge(
   registry: Registry,
@@ -14,6 +15,18 @@ export function gauge(
     registers: [registry],
     collect() {
       this.set(read());
+    },
+  });
+}
+
+export function logMetrics(registry: Registry): void {
+  new Counter({
+    name: 'keyturn_log_lines_dropped_total',
+    help: 'Log lines that were dropped, because the output took no more',
+    registers: [registry],
+    collect() {
+      this.reset();
+      this.inc(droppedLogLines());
     },
   });
 }
@@ -36,6 +49,7 @@ export function httpMetrics(registry: Registry): (route: string, status: number,
     registers,
   });
   gauge(registry, 'process_resident_memory_bytes', 'Resident memory', () => process.memoryUsage.rss(), 'sum');
+  logMetrics(registry);
   return (route, status, seconds) => {
     latency.observe({ route, status }, seconds);
     if (status === 401 || status === 403) denials.inc({ route, status });

@@ -14,10 +14,10 @@ export function addServeCommands(program: Command): void {
     .option('--workers <n>', 'processes to run; one for each core uses them all', count, 1)
     .action(async ({ demo, workers }: { demo?: boolean; workers: number }) => {
       const settings = await readSettings(process.env, demo);
-      const clustered = workers > 1 ? await import('./workers.js') : undefined;
-      if (clustered && cluster.isPrimary) return clustered.superviseWorkers(workers, settings);
+      if (workers > 1 && cluster.isPrimary) return (await import('./workers.js')).superviseWorkers(workers, settings);
+      const allMetrics = workers > 1 ? (await import('./worker-metrics.js')).metricsOfAllWorkers : undefined;
       const { serve } = await import('../server.js');
-      serveUntilSignal(await serve(settings, { workers, allMetrics: clustered?.metricsOfAllWorkers }));
+      serveUntilSignal(await serve(settings, { workers, allMetrics }));
     });
 
   program

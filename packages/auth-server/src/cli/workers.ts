@@ -1,31 +1,20 @@
 import cluster, { type Worker } from 'node:cluster';
-import { createLogger } from '@keyturn/service/logger';
-import { unavailable } from '@keyturn/service/problem';
-import { AggregatorRegistry } from 'prom-client';
-import type { Metrics } from '../http/metrics.js';
+import { createInterface } from 'node:readline';
+import { createLogger, logOutput } from '@keyturn/service/logger';
 import type { Settings } from '../settings.js';
+import { gatherWorkerMetrics } from './worker-metrics.js';
 
-const ASK = 'keyturn:metrics';
 const RESTART_DELAY_MS = 500;
 
-// In a worker, making one is what lets it answer the primary's requests for metrics.
-const aggregator = new AggregatorRegistry();
-
-/** In a worker: asks the primary, which asks every worker. */
-export function metricsOfAllWorkers({ registry }: Metrics): () => Promise<string> {
-  AggregatorRegistry.setRegistries([registry]);
-  const waiting: ((text: string | undefined) => void)[] = [];
-  process.on(
-    'message',
-    (message: { type?: string; text?: string }) => message.type === ASK && waiting.shift()?.(message.text),
-  );
-  return () =>
-    new Promise((resolve, reject) => {
-      waiting.push((text) =>
-        text === undefined ? reject(unavailable('A worker did not report its metrics')) : resolve(text),
-      );
-      process.send?.({ type: ASK });
-    });
+/**
+ * Only the primary writes to the real outputs. Workers that shared them could cut each other's lines, and the start of
+ * one would put them in blocking mode for all.
+ */
+function relayOutput(worker: Worker): void {
+  for (const name of ['stdout', 'stderr'] as const) {
+    const input = worker.process[name];
+    if (input) createInterface({ input }).on('line', (line) => logOutput(name).write(`${line}\n`));
+  }
 }
 
 /** The first worker starts alone, so that a wrong setting is reported once and ends the whole. */
@@ -40,6 +29,9 @@ export function superviseWorkers(count: number, settings: Settings): void {
       ? undefined
       : cluster.fork().on('error', (err) => logger.warn({ err }, 'lost touch with a worker'));
 
+  cluster.setupPrimary({ stdio: ['inherit', 'pipe', 'pipe', 'ipc'] });
+  cluster.on('fork', relayOutput);
+  gatherWorkerMetrics();
   fork()?.once('listening', () => {
     if (state === 'starting') state = 'running';
     for (let started = 1; started < count; started++) fork();
@@ -49,10 +41,6 @@ export function superviseWorkers(count: number, settings: Settings): void {
     if (state !== 'running') return;
     logger.error({ worker: worker.process.pid, code, signal }, 'a worker died; starting another');
     setTimeout(fork, RESTART_DELAY_MS);
-  });
-  cluster.on('message', async (worker, message: { type?: string }) => {
-    if (message.type === ASK)
-      worker.send({ type: ASK, text: await aggregator.clusterMetrics().catch(() => undefined) });
   });
   const stop = (): void => {
     state = 'stopping';

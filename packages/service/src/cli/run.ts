@@ -16,7 +16,13 @@ function prepare(command: Command): void {
 /** Exit status: 0 done, 1 failed, 2 wrong usage. */
 export async function runProgram(program: Command): Promise<void> {
   prepare(program);
-  process.stdout.on('error', (error) => codeOf(error) === 'EPIPE' && process.exit());
+  // A command that is piped into `head` is done when that is. A server outlives the readers of its output.
+  let isServer = false;
+  program.hook('preAction', (_program, command) => {
+    isServer = command.name() === 'serve';
+  });
+  process.stdout.on('error', (error) => codeOf(error) === 'EPIPE' && !isServer && process.exit());
+  process.stderr.on('error', () => {});
   try {
     await program.parseAsync();
   } catch (error) {
