@@ -1,7 +1,14 @@
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import pg from 'pg';
 import { expect, test } from 'vitest';
+import { isOutage } from '../packages/service/dist/database/errors.js';
+import { openDatabase } from '../packages/service/dist/database/open.js';
 import { authorize, BROWSER_CLIENT, exchangeCode } from './support/code-flow.js';
-import { send } from './support/http.js';
+import { query } from './support/databases.js';
+import { outcome, send } from './support/http.js';
 import { OLD_SECRET, oldRefresh, oldToken } from './support/old-tokens.js';
+import { until } from './support/processes.js';
 import { beginEnrolment, recoveryCodesOn } from './support/second-factor.js';
 import { DEMO_CLIENT, PASSWORD, Site } from './support/site.js';
 import { describeOnPostgres, testScope } from './support/suites.js';
@@ -66,6 +73,26 @@ async function otherRequests(site) {
   };
 }
 
+test('what the drivers throw is told apart: an outage, or a fault that no retry mends', async () => {
+  const scope = testScope();
+  const directory = scope.directory();
+  async function failureOf(location, ...statements) {
+    const db = await openDatabase(location, 20);
+    scope.defer(() => db.destroy());
+    const last = statements.pop();
+    for (const statement of statements) await db.raw(statement);
+    const error = await db.raw(last).catch((thrown) => thrown);
+    return `${error.code}: ${isOutage(error) ? 'outage' : 'fault'}`;
+  }
+  const file = join(directory, 'any.db');
+  expect(await failureOf({ url: `postgres:///any?host=${directory}` }, 'select 1')).toBe('ENOENT: outage');
+  expect(await failureOf({ file }, 'selec 1')).toBe('SQLITE_ERROR: fault');
+  expect(await failureOf({ file }, 'pragma query_only = on', 'create table t (a)')).toBe('SQLITE_READONLY: outage');
+  expect(await failureOf({ file }, 'pragma max_page_count = 1', 'create table t (a)')).toBe('SQLITE_FULL: outage');
+  expect(await failureOf({ file }, 'begin immediate', 'begin')).toBe('SQLITE_ERROR: fault');
+  expect(await failureOf({ file }, 'create table t (a)')).toBe('SQLITE_BUSY: outage');
+});
+
 describeOnPostgres('while the database is down', (database) => {
   test('every way to get or use a token answers 503, and the same request works afterwards', async () => {
     const site = await Site.running(testScope(), database);
@@ -86,5 +113,42 @@ describeOnPostgres('while the database is down', (database) => {
     await database.postgres.start();
     await expect.poll(async () => (await send(`${site.url}/ready`)).status).toBe(200);
     expect(await answers()).toEqual(all('done'));
+  });
+
+  test('a database that takes no connections, holds a lock too long or is a standby gives 503 too', async () => {
+    const site = await Site.create(testScope(), database);
+    await site.startAuth();
+    const url = site.env.KEYTURN_DATABASE_URL;
+    const [name, other] = [new URL(url).pathname.slice(1), new URL('/postgres', url).href];
+    const tokens = await site.tokens();
+    const refresh = () => site.refresh(tokens).then(outcome);
+    async function alter(how) {
+      await query(other, `alter database ${name} ${how}`);
+      await query(other, 'select pg_terminate_backend(pid, 5000) from pg_stat_activity where datname = $1', [name]);
+    }
+    /** Until the server has met this error, every refresh must be told to come back. */
+    const expectOutage = (code) =>
+      until(async () => {
+        expect(await refresh()).toBe('503 temporarily_unavailable');
+        return new RegExp(`"route":"/oauth/token".*"code":"${code}"`).test(site.auth.stdout);
+      }, code);
+
+    await alter('allow_connections false');
+    await expectOutage('55000');
+    await alter('allow_connections true');
+
+    await alter("set lock_timeout = '20ms'");
+    const locker = new pg.Client(url);
+    await locker.connect();
+    await locker.query('set lock_timeout = 0; begin; lock table sessions');
+    await expectOutage('55P03').finally(() => locker.end());
+
+    const [{ data_directory }] = await query(other, 'show data_directory');
+    await database.postgres.process.stop('SIGINT');
+    writeFileSync(join(data_directory, 'standby.signal'), '');
+    await database.postgres.start();
+    await expectOutage('25006');
+    await query(other, 'select pg_promote()');
+    await expect.poll(refresh).toBe('200');
   });
 });
