@@ -37,7 +37,7 @@ export async function signOutBrowser(
   audited: AuditedStore,
   which: { browserId: string; userId?: string },
 ): Promise<void> {
-  // In a commit of its own, and first. A code exchange stores its session and then looks for the sign-in, so either
+  // In a commit of its own, and first. A code exchange holds the sign-in while it stores its session, so either
   // it finds the sign-in gone, or its session is found here.
   await endBrowserSignIns(audited, which);
   await endSessions(audited, which, 'session.logged-out');

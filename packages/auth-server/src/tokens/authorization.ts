@@ -20,8 +20,8 @@ export type SessionPlan =
       kind: 'new';
       id: string;
       refreshable: boolean;
-      /** It begins only if this browser sign-in still stands. */
-      browserSignInId?: string;
+      /** For a grant that must write more in the session's commit. It is called when the tokens have been made. */
+      write?(session: Session): Promise<void>;
     }
   | {
       kind: 'renewed';

@@ -1,10 +1,6 @@
-import { invalidGrant } from '@keyturn/service/problem';
-import { findBrowserSignIn } from '../sessions/browser-sign-ins.js';
-import { endSessions } from '../sessions/ending.js';
 import type { SessionRenewer } from '../sessions/renewal.js';
 import { newSession, type Session } from '../sessions/session.js';
 import type { Sessions } from '../sessions/sessions.js';
-import { auditedAsClient } from '../storage/change.js';
 import type { Store } from '../storage/store.js';
 import type { Watcher } from '../storage/watcher.js';
 import type { Authorization, SessionPlan, UserAuthorization } from './authorization.js';
@@ -51,18 +47,13 @@ export class TokenIssuer {
     const { store, sessions } = this.services;
     const { client, scopes, reach, signIn } = authorization;
     const { user, amr, atMs: signedInAtMs, browserId } = signIn;
-    const { id, refreshable, browserSignInId } = plan;
+    const { id, refreshable, write = sessions.insert } = plan;
     const session = newSession(
       { id, client, user, scopes, reach, amr, signedInAtMs, browserId, refreshable },
       store.now(),
     );
     const response = await this.#tokens(authorization, refreshable ? session : undefined);
-    await sessions.insert(session);
-    // A sign-out that ran since the grant looked may have missed this session.
-    if (browserSignInId && !(await findBrowserSignIn(store, browserSignInId))) {
-      await endSessions(auditedAsClient(store, client.id), { id }, 'session.logged-out');
-      throw invalidGrant("The user's sign-in has ended");
-    }
+    await write(session);
     return response;
   }
 

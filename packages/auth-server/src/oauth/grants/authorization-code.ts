@@ -1,12 +1,16 @@
 import { invalid, invalidGrant } from '@keyturn/service/problem';
 import { endBrowserSignIns, findBrowserSignIn } from '../../sessions/browser-sign-ins.js';
 import { forbidSession } from '../../sessions/ending.js';
+import { writeNewSessions } from '../../sessions/rows.js';
+import type { Session } from '../../sessions/session.js';
 import { auditedAsClient } from '../../storage/change.js';
 import { digestOf } from '../../storage/ids.js';
 import { reachOf } from '../../tokens/authorization.js';
 import { mayHaveScope, scopesFor } from '../../tokens/scopes.js';
 import type { Grant } from './grant.js';
 import { noLongerAdmitted } from './grant.js';
+
+const SIGNED_OUT = "The user's sign-in has ended";
 
 /** Longer than a code lasts, so that the first use cannot store its session after the second has barred the id. */
 const BAR_MS = 600_000;
@@ -32,7 +36,7 @@ export const authorizationCodeGrant: Grant = {
 
     const code = await checkCode();
     const browserSignIn = await findBrowserSignIn(store, code.browserSignInId);
-    if (!browserSignIn) throw invalidGrant("The user's sign-in has ended");
+    if (!browserSignIn) throw invalidGrant(SIGNED_OUT);
     const { browserId, userId } = browserSignIn;
     // A browser that is still signed in gets codes with no password, so this is where the source is asked again.
     const verdict = await chain.reload(browserSignIn.user);
@@ -45,8 +49,18 @@ export const authorizationCodeGrant: Grant = {
       user,
       code.scopes.filter((scope) => mayHaveScope(client, scope)),
     );
-    // Last, so that the app can try the code again after an outage of the source.
-    if (!(await code.spend())) return refuseReplay();
+    // The code is spent last, and in the session's own commit, so the app can try it again after any outage.
+    const write = async (session: Session): Promise<void> => {
+      const isFirst = await store.db.transaction(async (db) => {
+        if (!(await code.spend({ ...store, db }))) return false;
+        // Held until the commit, so a sign-out has either deleted it, or will find the session.
+        const held = await db('browserSignIns').where({ id: browserSignIn.id }).forShare().first('id');
+        if (!held) throw invalidGrant(SIGNED_OUT);
+        await writeNewSessions(db, [session]);
+        return true;
+      });
+      if (!isFirst) await refuseReplay();
+    };
     return {
       client,
       scopes,
@@ -56,7 +70,7 @@ export const authorizationCodeGrant: Grant = {
         kind: 'new',
         id,
         refreshable: client.grants.includes('refresh_token'),
-        browserSignInId: browserSignIn.id,
+        write,
       },
       idToken: scopes.includes('openid') ? { nonce: code.nonce } : undefined,
     };

@@ -30,7 +30,7 @@ export interface CheckedCode {
   signedInAtMs: number;
   nonce: string | undefined;
   /** Of all who try, on any server, exactly one is told true. */
-  spend(): Promise<boolean>;
+  spend(store: Store): Promise<boolean>;
 }
 
 /** By now the provider has authenticated the client, and seen that it may use this grant. */

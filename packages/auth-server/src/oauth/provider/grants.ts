@@ -1,7 +1,6 @@
 import type { Parameters } from '@keyturn/service/form';
 import { invalidGrant } from '@keyturn/service/problem';
 import type { Provider, TokenEndpointGrantContext } from 'oidc-provider';
-import type { Store } from '../../storage/store.js';
 import type { TokenIssuer } from '../../tokens/issuer.js';
 import { GRANTS } from '../grants/all.js';
 import type { CheckedCode, GrantServices } from '../grants/grant.js';
@@ -11,14 +10,9 @@ import { findCode } from './internals.js';
 import { spendCodeRecord } from './records.js';
 import { requestState } from './state.js';
 
-async function checkCode(
-  store: Store,
-  ctx: TokenEndpointGrantContext,
-  { client, parameters }: ClientRequest,
-): Promise<CheckedCode> {
+async function checkCode(ctx: TokenEndpointGrantContext, { client, parameters }: ClientRequest): Promise<CheckedCode> {
   const value = required(parameters, 'code');
   const code = await findCode(ctx, value, parameters.code_verifier);
-  if (code.isExpired) throw invalidGrant('authorization code is expired');
   // The redirect URI keeps a stolen code from being passed to the app, unless PKCE does, or there is only one.
   const mayOmitUri = code.codeChallenge !== undefined || client.redirectUris.length === 1;
   const uri = mayOmitUri ? parameters.redirect_uri || code.redirectUri : required(parameters, 'redirect_uri');
@@ -29,7 +23,7 @@ async function checkCode(
     amr: code.amr ?? [],
     signedInAtMs: (code.authTime ?? 0) * 1000,
     nonce: code.nonce,
-    spend: () => spendCodeRecord(store, value),
+    spend: (store) => spendCodeRecord(store, value),
   };
 }
 
@@ -44,7 +38,7 @@ export function registerGrants(provider: Provider, services: GrantServices & { i
       const request = { client, parameters: ctx.oidc.body as Parameters, address: call.address };
       const authorization = await grant.authorize(services, {
         ...request,
-        checkCode: () => checkCode(services.store, ctx, request),
+        checkCode: () => checkCode(ctx, request),
       });
       ctx.body = await services.issuer.issue(authorization);
     };
