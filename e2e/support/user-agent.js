@@ -18,7 +18,7 @@ export class UserAgent {
     const [pair] = line.split(';');
     const [name] = pair.split('=');
     this.#cookies.set(name, pair);
-    if (/; expires=/i.test(line)) this.#lasting.add(name);
+    if (/; (expires|max-age)=/i.test(line)) this.#lasting.add(name);
   }
 
   /** Forgets the cookies that have no expiry, as a browser does when it is closed. */

@@ -11,6 +11,7 @@ import { DEMO_CLIENT, Site } from '../../../e2e/support/site.js';
 import { suiteScope } from '../../../e2e/support/suites.js';
 import { UserAgent } from '../../../e2e/support/user-agent.js';
 import { ProviderHost } from '../dist/oauth/provider/host.js';
+import { newInteraction } from '../dist/oauth/provider/internals.js';
 
 const scope = suiteScope();
 const { warn } = console;
@@ -55,6 +56,17 @@ test('its helpers check a code’s client, verifier and consent', async () => {
   expect(await refusal({ auth, form: { code_verifier: 'x'.repeat(43) } })).toContain('does not match');
   await server.store.db('browserRecords').where('id', 'like', 'Grant:%').delete();
   expect(await refusal({ auth })).toBe('grant not found');
+});
+
+test('an interaction that Keyturn makes is one of its own', async () => {
+  const payload = {
+    params: { client_id: DEMO_CLIENT[0] },
+    prompt: { name: 'login', reasons: [], details: {} },
+    returnTo: `${site.url}/oauth/authorize/some-id`,
+  };
+  const result = { login: { accountId: 'someone' } };
+  await Object.assign(newInteraction(host.provider, 'some-id', payload), { result }).save(60);
+  expect(await host.provider.Interaction.find('some-id')).toMatchObject({ uid: 'some-id', ...payload, result });
 });
 
 test('its rule on mixed URIs is lifted for Keyturn’s provider alone', async () => {

@@ -1,4 +1,3 @@
-import { parseForm } from '@keyturn/service/form';
 import type { Route } from '@keyturn/service/http/routes';
 import type Koa from 'koa';
 import { PATHS } from '../../oauth/discovery.js';
@@ -7,7 +6,7 @@ import type { ProviderContext, ProviderHost } from '../../oauth/provider/host.js
 import type { RouteServices } from '../context.js';
 import { adoptBrowser } from './browser-cookie.js';
 import { pageRoute } from './pages.js';
-import { postAsGet } from './post-as-get.js';
+import { postAsGet, readQuery } from './post-as-get.js';
 
 /** The provider answers these by itself: with a redirect, or with a form that posts itself. */
 export function authorizeRoutes(services: RouteServices, host: ProviderHost): Route[] {
@@ -18,7 +17,7 @@ export function authorizeRoutes(services: RouteServices, host: ProviderHost): Ro
   };
   return [
     pageRoute('GET', PATHS.authorize, async (ctx) =>
-      send(ctx, await requestAuthorization(host, services, ctx, parseForm(ctx.querystring))),
+      send(ctx, await requestAuthorization(host, services, ctx, readQuery(ctx))),
     ),
     postAsGet(services.settings.issuer, PATHS.authorize),
     // Where a request goes on after a page.

@@ -1,4 +1,3 @@
-import { parseForm } from '@keyturn/service/form';
 import { readForm } from '@keyturn/service/http/body';
 import type { Route } from '@keyturn/service/http/routes';
 import type Koa from 'koa';
@@ -16,7 +15,7 @@ import { browserIdOf } from './browser-cookie.js';
 import { Hidden } from './controls.js';
 import type { Pages } from './pages.js';
 import { pageRoute, seeOther } from './pages.js';
-import { postAsGet } from './post-as-get.js';
+import { postAsGet, readQuery } from './post-as-get.js';
 
 function Confirmation({ action, secret }: { action: string; secret: string }): VNode {
   return (
@@ -84,17 +83,19 @@ export function logoutRoutes(services: RouteServices, host: ProviderHost, pages:
   }
 
   async function logOut(ctx: Koa.Context): Promise<void> {
+    const usersWithSessions = await usersOfBrowsers(store, browserIdsOf(ctx, undefined));
     const { hint, browserSignInId, returnTo, confirmationSecret } = await checkLogout(
       host,
       services,
       ctx,
-      parseForm(ctx.querystring),
+      readQuery(ctx),
+      usersWithSessions.length > 0,
     );
     const audited = { ...store, actor: hint ? `client:${hint.clientId}` : 'browser', address: addressOf(ctx.req) };
     const signIn = await findBrowserSignIn(store, browserSignInId);
     const browserIds = browserIdsOf(ctx, signIn);
     // Any site can send a browser here. Only an app that the user signed in to can do it with their ID token.
-    const affected = signIn ? [signIn.userId] : await usersOfBrowsers(store, browserIds);
+    const affected = signIn ? [signIn.userId] : usersWithSessions;
     const needsConfirmation = affected.some((userId) => userId !== hint?.userId);
 
     const wasFoundByHint = hint !== undefined && (await followHint(audited, hint));

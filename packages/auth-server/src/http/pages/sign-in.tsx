@@ -1,5 +1,5 @@
 import { createHmac } from 'node:crypto';
-import type { Parameters } from '@keyturn/service/form';
+import { type Parameters, parseForm } from '@keyturn/service/form';
 import { readForm } from '@keyturn/service/http/body';
 import { HttpError } from '@keyturn/service/http/errors';
 import type { Route } from '@keyturn/service/http/routes';
@@ -7,6 +7,7 @@ import { isSameSecret } from '@keyturn/service/http/status-routes';
 import type Koa from 'koa';
 import type { VNode } from 'preact';
 import { PATHS } from '../../oauth/discovery.js';
+import { CARRIED_PARAMETER } from '../../oauth/provider/carried-request.js';
 import type { ProviderHost } from '../../oauth/provider/host.js';
 import type { PendingAuthorization } from '../../oauth/provider/interactions.js';
 import { findPendingAuthorization } from '../../oauth/provider/interactions.js';
@@ -100,7 +101,7 @@ export function signInRoutes(services: RouteServices, host: ProviderHost, pages:
   async function submit(ctx: Koa.Context, pending: PendingAuthorization, fields: Parameters): Promise<void> {
     if (pending.prompt === 'consent')
       return seeOther(ctx, await (fields.consent === 'allow' ? pending.consent() : pending.deny()));
-    if (pending.prompt === 'select_account' && fields.account) {
+    if (pending.prompt === 'select_account' && pending.browserSignInId && fields.account) {
       return fields.account === 'current'
         ? seeOther(ctx, await pending.keepAccount())
         : form.askPassword(ctx, formUseOf(pending));
@@ -112,12 +113,18 @@ export function signInRoutes(services: RouteServices, host: ProviderHost, pages:
     seeOther(ctx, await pending.signIn(signInId, signedIn.amr, store.now()));
   }
 
+  const pendingAt = (ctx: Koa.Context): Promise<PendingAuthorization> =>
+    findPendingAuthorization(host, services, ctx, {
+      id: ctx.params.uid,
+      sealed: parseForm(ctx.querystring)[CARRIED_PARAMETER],
+    });
+
   const path = `${PATHS.signIn}/:uid`;
   return [
-    pageRoute('GET', path, async (ctx) => show(ctx, await findPendingAuthorization(host, ctx, ctx.params.uid))),
+    pageRoute('GET', path, async (ctx) => show(ctx, await pendingAt(ctx))),
     pageRoute('POST', path, async (ctx) => {
       const fields = await readForm(ctx);
-      const pending = await findPendingAuthorization(host, ctx, ctx.params.uid);
+      const pending = await pendingAt(ctx);
       if (!isSameSecret(fields.csrf ?? '', csrfOf(pending)))
         throw new HttpError(403, 'access_denied', 'This form did not come from this page.');
       await submit(ctx, pending, fields);

@@ -9,12 +9,13 @@ import type { TokenIssuer } from '../../tokens/issuer.js';
 import { IDENTITY_SCOPES, mayHaveScope } from '../../tokens/scopes.js';
 import { basePath, CLIENT_AUTH_METHODS, PATHS, RESPONSE_TYPES } from '../discovery.js';
 import type { GrantServices } from '../grants/grant.js';
+import { CARRIED_PARAMETER, INTERACTION_SECONDS, sealRequest } from './carried-request.js';
 import { useKeyturnClients } from './clients.js';
 import { loadConsent, RESOURCE } from './consent.js';
 import { registerGrants } from './grants.js';
 import { EXTERNAL_KEYS, providerKeys } from './internals.js';
 import { HINTED_USER, promptPolicy } from './prompts.js';
-import { adapterFactory } from './records.js';
+import { adapterFactory, isAnonymous } from './records.js';
 import type { RequestState } from './state.js';
 import { requestState } from './state.js';
 
@@ -60,8 +61,12 @@ function configuration(services: ProviderServices, ring: KeyRing): Configuration
     loadExistingGrant: loadConsent,
     routes: { token: PATHS.token, authorization: PATHS.authorize, end_session: PATHS.logout },
     interactions: {
-      policy: promptPolicy(),
-      url: (_ctx, { uid }) => `${basePath(settings.issuer)}${PATHS.signIn}/${uid}`,
+      policy: promptPolicy(store),
+      async url(_ctx, interaction) {
+        const path = `${basePath(settings.issuer)}${PATHS.signIn}/${interaction.uid}`;
+        if (!isAnonymous(interaction)) return path;
+        return `${path}?${CARRIED_PARAMETER}=${await sealRequest(services, interaction)}`;
+      },
     },
     cookies: {
       keys: [vault.derive('cookies').toString('hex')],
@@ -69,7 +74,12 @@ function configuration(services: ProviderServices, ring: KeyRing): Configuration
       long: { httpOnly: true, sameSite: 'lax' },
       short: { httpOnly: true, sameSite: 'lax' },
     },
-    ttl: { AuthorizationCode: 60, Interaction: HOUR / 4, Session: BROWSER_SIGN_IN_MS / 1000, Grant: 30 * 24 * HOUR },
+    ttl: {
+      AuthorizationCode: 60,
+      Interaction: INTERACTION_SECONDS,
+      Session: BROWSER_SIGN_IN_MS / 1000,
+      Grant: 30 * 24 * HOUR,
+    },
     // What the provider calls an account is a browser sign-in.
     async findAccount(_ctx, accountId) {
       const { userId } = (await findBrowserSignIn(store, accountId)) ?? {};

@@ -34,6 +34,20 @@ function asProblem(error: unknown): unknown {
   return new Problem(kind, error.error, description ?? error.error_description ?? error.error);
 }
 
+/** The provider dates its cookies by the system's clock. If that were behind, browsers would drop them at once. */
+function makeCookieLifetimesRelative(res: ServerResponse): void {
+  const cookies = res.getHeader('set-cookie');
+  if (!Array.isArray(cookies)) return;
+  const relative = (whole: string, date: string): string => {
+    const seconds = Math.ceil((Date.parse(date) - Date.now()) / 1000);
+    return seconds > 0 ? `; max-age=${seconds}` : whole;
+  };
+  res.setHeader(
+    'set-cookie',
+    cookies.map((cookie) => cookie.replace(/; expires=([^;]+)/, relative)),
+  );
+}
+
 /** Mounts oidc-provider in Keyturn's app, and swaps it for a new one when the key ring changes. */
 export class ProviderHost {
   #current: { ring: KeyRing; provider: Provider };
@@ -94,6 +108,7 @@ export class ProviderHost {
     // Where no CORS headers are set, the provider adds its own, for any origin.
     if (!isOriginAllowed)
       for (const name of ['allow-origin', 'expose-headers']) res.removeHeader(`access-control-${name}`);
+    makeCookieLifetimesRelative(res);
     if (state.failure) throw asProblem(state.failure);
     return ctx;
   }

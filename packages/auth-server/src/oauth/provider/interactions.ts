@@ -1,8 +1,11 @@
 import { invalid } from '@keyturn/service/problem';
-import { errors, type InteractionResults } from 'oidc-provider';
+import { errors, type Interaction, type InteractionResults } from 'oidc-provider';
 import { splitScopes } from '../../tokens/scopes.js';
+import { PATHS, urlAt } from '../discovery.js';
+import { type CarrierServices, openRequest } from './carried-request.js';
 import { saveConsent } from './consent.js';
 import type { Exchange, ProviderHost } from './host.js';
+import { newInteraction } from './internals.js';
 
 const EXPIRED = 'This sign-in has expired, or cookies are blocked.';
 
@@ -22,21 +25,66 @@ export interface PendingAuthorization {
   deny(): Promise<string>;
 }
 
-function refuseExpired(error: unknown): never {
-  throw error instanceof errors.SessionNotFound ? invalid(EXPIRED) : error;
+type InteractionServices = CarrierServices & { settings: { issuer: string } };
+
+interface FoundInteraction {
+  interaction: Interaction;
+  finish(result: InteractionResults): Promise<string>;
 }
 
+function ignoreNotFound(error: unknown): undefined {
+  if (!(error instanceof errors.SessionNotFound)) throw error;
+}
+
+async function findStored(host: ProviderHost, { req: own, res }: Exchange): Promise<FoundInteraction | undefined> {
+  const { provider } = host;
+  const req = host.forwarded(own);
+  const interaction = await provider.interactionDetails(req, res).catch(ignoreNotFound);
+  async function finish(result: InteractionResults): Promise<string> {
+    const returnTo = await provider.interactionResult(req, res, result).catch(ignoreNotFound);
+    if (!returnTo) throw invalid(EXPIRED);
+    return returnTo;
+  }
+  return interaction && { interaction, finish };
+}
+
+/** It is stored when someone has signed in for it, and from then on it is the provider's like any other. */
+async function findCarried(
+  host: ProviderHost,
+  services: InteractionServices,
+  { req, res }: Exchange,
+  sealed: string,
+): Promise<FoundInteraction | undefined> {
+  const { provider } = host;
+  const { cookies } = provider.createContext(host.forwarded(req), res);
+  const id = cookies.get(provider.cookieName('interaction'), { signed: true });
+  const carried = id && (await openRequest(services, id, sealed));
+  if (!carried) return undefined;
+  const { exp } = carried;
+  const returnTo = `${urlAt(services.settings.issuer, PATHS.authorize)}/${id}`;
+  const prompt = { name: carried.prompt, reasons: [], details: {} };
+  const interaction = newInteraction(provider, id, { params: carried.params, prompt, returnTo });
+  async function finish(result: InteractionResults): Promise<string> {
+    interaction.result = result;
+    await interaction.save(exp - Math.floor(services.store.now() / 1000));
+    return returnTo;
+  }
+  return { interaction, finish };
+}
+
+/** `id` and `sealed` are from the page's URL. */
 export async function findPendingAuthorization(
   host: ProviderHost,
+  services: InteractionServices,
   exchange: Exchange,
-  id: string | undefined,
+  { id, sealed }: Record<'id' | 'sealed', string | undefined>,
 ): Promise<PendingAuthorization> {
   const { provider } = host;
-  const [req, res] = [host.forwarded(exchange.req), exchange.res];
-  const { uid, prompt, params, session, grantId } = await provider.interactionDetails(req, res).catch(refuseExpired);
-  if (uid !== id) throw invalid(EXPIRED);
-  const finish = (result: InteractionResults): Promise<string> =>
-    provider.interactionResult(req, res, result).catch(refuseExpired);
+  const found =
+    (await findStored(host, exchange)) ?? (sealed ? await findCarried(host, services, exchange, sealed) : undefined);
+  if (!found || found.interaction.uid !== id) throw invalid(EXPIRED);
+  const { interaction, finish } = found;
+  const { uid, prompt, params, session, grantId } = interaction;
   const clientId = String(params.client_id);
   const scopes = splitScopes(params.scope as string | undefined);
   return {

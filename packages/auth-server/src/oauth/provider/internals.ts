@@ -4,6 +4,7 @@ import { KeyObject, subtle } from 'node:crypto';
 import {
   type AuthorizationCode,
   ExternalSigningKey,
+  type Interaction,
   type Provider,
   type TokenEndpointGrantContext,
 } from 'oidc-provider';
@@ -68,6 +69,16 @@ export async function findCode(
   await validateGrant(provider, ctx, code.grantId ?? '');
   checkPkce(verifier, code.codeChallenge, code.codeChallengeMethod);
   return code;
+}
+
+/** An interaction as the authorization endpoint makes one. */
+export function newInteraction(
+  provider: Provider,
+  id: string,
+  payload: Pick<Interaction, 'params' | 'prompt' | 'returnTo'>,
+): Interaction {
+  const Model = provider.Interaction as unknown as new (id: string, payload: object) => Interaction;
+  return new Model(id, payload);
 }
 
 /**

@@ -31,12 +31,14 @@ export async function checkLogout(
   { reader, keys }: { reader: TokenReader; keys: KeyCache },
   exchange: Exchange,
   parameters: Parameters,
+  hasSessions: boolean,
 ): Promise<LogoutRequest> {
   const checked = parameters.id_token_hint ? await reader.signed(parameters.id_token_hint) : undefined;
   // An ID token's key may have left the ring before its user signs out. Then the hint is left out, and a page asks.
   const idToken = checked?.valid && checked.kind === 'id' && !checked.byLegacyKey ? checked : undefined;
   const query = { ...parameters, id_token_hint: idToken && parameters.id_token_hint };
-  const ctx = await host.run(exchange, { query }, { hintAlgorithm: keys.ring.verifiers.get(idToken?.kid ?? '')?.alg });
+  const hintAlgorithm = keys.ring.verifiers.get(idToken?.kid ?? '')?.alg;
+  const ctx = await host.run(exchange, { query }, { hintAlgorithm, hasSessions });
 
   const { session, params } = ctx.oidc;
   const returnTo = URL.parse(String(params?.post_logout_redirect_uri ?? ''));

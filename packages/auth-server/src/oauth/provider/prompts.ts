@@ -1,5 +1,6 @@
 import { errors, interactionPolicy, type KoaContextWithOIDC } from 'oidc-provider';
 import { hasAppScheme, isLoopbackUri, isWebUri } from '../../clients/uris.js';
+import type { Store } from '../../storage/store.js';
 import { requestState } from './state.js';
 
 const { Check, Prompt, base } = interactionPolicy;
@@ -15,6 +16,13 @@ function isAnotherUserHinted({ oidc }: KoaContextWithOIDC): boolean {
   return true;
 }
 
+/** The provider's own check reads the system's clock, and the time of the sign-in is the store's. */
+function isSignInTooOld({ oidc }: KoaContextWithOIDC, nowMs: number): boolean {
+  const maxAge = oidc.params?.max_age;
+  if (maxAge === undefined || oidc.result?.login) return false;
+  return Math.floor(nowMs / 1000) - (oidc.session?.loginTs ?? Number.NEGATIVE_INFINITY) > Number(maxAge);
+}
+
 /** RFC 8252 §8.6: any app on the device can listen at such a URI, so an earlier consent does not count. */
 function couldBeAnyApp({ oidc }: KoaContextWithOIDC): boolean {
   const { client } = requestState();
@@ -26,7 +34,7 @@ function couldBeAnyApp({ oidc }: KoaContextWithOIDC): boolean {
 }
 
 /** When a user has to see a page, and which. The first prompt with a reason wins. */
-export function promptPolicy(): interactionPolicy.Prompt[] {
+export function promptPolicy(store: Store): interactionPolicy.Prompt[] {
   const policy = base();
   const replace = (
     prompt: string,
@@ -46,6 +54,9 @@ export function promptPolicy(): interactionPolicy.Prompt[] {
     'the user of the id_token_hint is not signed in',
     'login_required',
     isAnotherUserHinted,
+  );
+  replace('login', 'max_age', 'the sign-in is older than max_age', 'login_required', (ctx) =>
+    isSignInTooOld(ctx, store.now()),
   );
   replace('consent', 'native_client_prompt', 'the user must confirm this app', 'interaction_required', couldBeAnyApp);
   policy.add(new Prompt({ name: 'select_account', requestable: true }), 0);

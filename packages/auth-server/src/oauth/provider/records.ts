@@ -5,6 +5,7 @@ import { BROWSER_SIGN_IN_MS, findBrowserSignIn } from '../../sessions/browser-si
 import { digestOf } from '../../storage/ids.js';
 import type { Store } from '../../storage/store.js';
 import { findClientMetadata } from './clients.js';
+import { requestState } from './state.js';
 
 interface RecordServices {
   store: Store;
@@ -30,9 +31,31 @@ function withoutCredentials({ jti: id = '', ...payload }: AdapterPayload): objec
   };
 }
 
+/**
+ * Nothing is stored for someone who has shown no credentials. Their authorization request travels with them, as a
+ * `CarriedRequest`, and their cookie session has nothing to remember.
+ */
+export function isAnonymous({
+  kind,
+  accountId,
+  session,
+  result,
+}: Pick<AdapterPayload, 'kind' | 'accountId' | 'session' | 'result'>): boolean {
+  if (kind === 'Interaction') return !session?.accountId && !result?.login;
+  return kind === 'Session' && !accountId && !requestState().hasSessions;
+}
+
 export async function spendCodeRecord({ db, now }: Store, code: string): Promise<boolean> {
   const unspent = { id: keyOf('AuthorizationCode', code), consumedAtMs: null };
   return (await db('browserRecords').where(unspent).update({ consumedAtMs: now() })) === 1;
+}
+
+/** True from the moment when someone has signed in for it, also once it is finished. */
+export async function wasInteractionStored({ db }: Store, id: string): Promise<boolean> {
+  const row = await db('browserRecords')
+    .where({ id: keyOf('Interaction', id) })
+    .first('id');
+  return row !== undefined;
 }
 
 /** Keeps the provider's records of the browser flow: its cookie sessions, interactions, consents and codes. */
@@ -45,8 +68,10 @@ export function adapterFactory(services: RecordServices): (model: string) => Ada
   return (model) => {
     async function read(where: object): Promise<AdapterPayload | undefined> {
       const row = await db('browserRecords').where(where).where('expiresAtMs', '>', now()).first();
-      if (!row) return undefined;
-      const payload: AdapterPayload = JSON.parse(row.payload);
+      if (!row || (model === 'Interaction' && row.consumedAtMs !== null)) return undefined;
+      // The row says how long is left. The provider compares `exp` with the system's clock, so it is given in that.
+      const exp = Math.ceil((Date.now() + row.expiresAtMs - now()) / 1000);
+      const payload: AdapterPayload = { ...JSON.parse(row.payload), exp };
       // Consent and codes end with their client's sessions, and never pass to a new client with the same id.
       if (row.clientStamp !== (await stampOf(clientIdIn(payload)))) return undefined;
       const isSignedOut =
@@ -63,6 +88,7 @@ export function adapterFactory(services: RecordServices): (model: string) => Ada
       findByUid: (uid) => read({ uid }),
       findByUserCode: async () => undefined,
       async upsert(id, payload, expiresInSeconds = 0) {
+        if (isAnonymous(payload)) return;
         const { loginTs } = payload;
         // The provider gives its session a full lifetime anew at every visit.
         const latestMs = loginTs === undefined ? Number.POSITIVE_INFINITY : loginTs * 1000 + BROWSER_SIGN_IN_MS;
@@ -77,9 +103,9 @@ export function adapterFactory(services: RecordServices): (model: string) => Ada
       },
       consume: () => Promise.reject(new Error('Codes are spent by spendCodeRecord, which tells who was first')),
       async destroy(id) {
-        await db('browserRecords')
-          .where({ id: keyOf(model, id) })
-          .delete();
+        const record = db('browserRecords').where({ id: keyOf(model, id) });
+        // An interaction leaves a mark, because the browser still has the request that it carried.
+        await (model === 'Interaction' ? record.update({ payload: '{}', consumedAtMs: now() }) : record.delete());
       },
       // A code is refused once its consent is gone, so there is nothing more to delete.
       revokeByGrantId: async () => {},
