@@ -62,9 +62,8 @@ async function signIn(context, { server, user, client, browser }) {
   const { model, world } = context;
   const adapt = async (authorization) => {
     if (!browser) return authorization;
-    const { signIn, session } = authorization;
-    const browserSignInId = await beginBrowserSignIn(world.servers[server].store, browser, signIn.user);
-    return { ...authorization, signIn: { ...signIn, browserId: browser }, session: { ...session, browserSignInId } };
+    await beginBrowserSignIn(world.servers[server].store, browser, authorization.signIn.user);
+    return { ...authorization, signIn: { ...authorization.signIn, browserId: browser } };
   };
   const { tokens, problem } = await grant(
     world,
