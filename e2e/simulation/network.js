@@ -11,6 +11,8 @@ const answer = (body, headers = {}) => ({
 
 /** A real guard, whose requests reach a server's parts. Its long poll is answered only when `answerFeed` says. */
 export class ConnectedGuard {
+  /** The tokens that it has been seen to refuse, and when. */
+  refused = new Map();
   #parked = deferred();
 
   constructor(createGuard, now, server) {

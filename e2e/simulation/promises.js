@@ -11,13 +11,16 @@ function expectVerdict(verdict, refusal, token, where) {
 
 /** Nothing revoked is accepted once the feed has been read, and nothing valid is refused. */
 async function checkGuard(model, world, index) {
-  const { guard, server } = world.guards[index];
+  const { guard, server, refused } = world.guards[index];
   const guardMs = world.clockOf(`guard ${index}`);
   const check = async (token) => {
     let verdict = model.verdictOnAccess(token, world.trueMs, guardMs);
     if (token.isOpaque && verdict === 'accept')
       verdict = model.verdictOnAccess(token, world.trueMs, server().store.now());
     if (verdict === 'either' || (token.isOpaque && verdict === 'refuse' && !token.isDoubtful)) return;
+    // A refusal is costly, and only time passing or a restore could undo one.
+    if (verdict === 'refuse' && refused.get(token) === model.timesAtLastRead) return;
+    if (verdict === 'refuse') refused.set(token, model.timesAtLastRead);
     const refusal = await guard.verify(token.text).then(
       () => undefined,
       (error) => error.message,
@@ -59,7 +62,7 @@ export async function checkPromises(model, world) {
   model.stored.uptime.ms += stepMs;
   await world.settle();
   const reading = [...world.guards.keys()].filter((index) => index !== 1 || !model.isGuardCutOff);
-  const times = JSON.stringify([Math.floor(world.trueMs / MINUTE), world.errors]);
+  const times = JSON.stringify([Math.floor(world.trueMs / MINUTE), world.errors, model.restores]);
   const isWaitOver = times !== model.timesAtLastRead;
   model.timesAtLastRead = times;
   // What one guard tells a restored server can be news for the others.

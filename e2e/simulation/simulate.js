@@ -5,7 +5,7 @@ import { checkPromises } from './promises.js';
 import { commands } from './steps.js';
 import { World } from './world.js';
 
-const MAX_STEPS = 200;
+const MAX_STEPS = 300;
 const SHRINK_MS = 300_000;
 
 /**

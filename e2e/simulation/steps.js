@@ -241,14 +241,14 @@ const STEPS = {
       if (tokens) model.noteAccessToken(tokens, { client }, timesAt(world, server));
     },
   ],
-  refresh: [12, { server, which }, onSession(refresh)],
+  refresh: [20, { server, which }, onSession(refresh)],
   'lose an answer': [
-    4,
+    7,
     { server, which },
     onSession((context, session, { server }) => present(context, server, session, session.held)),
   ],
   'retry with the previous token': [
-    3,
+    5,
     { server, which },
     onSession(
       (context, session, { server }) => session.previous && present(context, server, session, session.previous),
@@ -288,7 +288,7 @@ const STEPS = {
     (context, { server, what }) => applyChange(context, context.world.servers[server], what),
   ],
   'enable everyone': [
-    3,
+    5,
     { server },
     async ({ model, world }, { server }) => {
       for (const name of model.stored.disabled) {
@@ -332,7 +332,7 @@ const STEPS = {
       model.stored.blockedAt = { ...uptime };
     },
   ],
-  sweep: [3, { server }, ({ world }, { server }) => sweep(world.servers[server].store, world.settings)],
+  sweep: [4, { server }, ({ world }, { server }) => sweep(world.servers[server].store, world.settings)],
   wait: [
     7,
     { ms: fc.constantFrom(1000, 2000, 2000, 6000, 13_000, 2 * MINUTE, 10 * MINUTE, 50 * MINUTE, 3 * HOUR, 30 * HOUR) },
@@ -385,7 +385,11 @@ const STEPS = {
       world.isDirectoryDown = isDown;
     },
   ],
-  'back up': [2, {}, async ({ model, world }) => model.noteBackup(await world.backUp(), world.trueMs)],
+  'back up': [
+    2,
+    {},
+    async ({ model, world }) => model.restores < MAX_RESTORES && model.noteBackup(await world.backUp(), world.trueMs),
+  ],
   restore: [
     2,
     { which, isUnannounced: fc.boolean(), first: fc.option(someChange, { nil: undefined, freq: 2 }) },

@@ -145,12 +145,13 @@ export class World {
   async settle() {
     const isBeatDue = this.trueMs - this.#beatAtMs >= BEAT_MS;
     if (isBeatDue) this.#beatAtMs = this.trueMs;
-    for (const { store, watcher, keys, rotator } of this.servers) {
-      await watcher.sync();
-      if (isBeatDue) await beat(store);
-      if (keys.ring.isDue(scheduleTimes(store.clock))) await rotator.advance({ ...store, actor: 'schedule' });
-    }
     await this.sync();
+    for (const { store, keys, rotator } of this.servers) {
+      if (isBeatDue) await beat(store);
+      if (!keys.ring.isDue(scheduleTimes(store.clock))) continue;
+      await rotator.advance({ ...store, actor: 'schedule' });
+      await this.sync();
+    }
   }
 
   async sync() {
