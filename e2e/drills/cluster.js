@@ -6,13 +6,13 @@ import { program } from '../support/programs.js';
 import { Site } from '../support/site.js';
 
 /** Two authorization servers behind haproxy, set up as in deploy/haproxy.cfg, and a resource server. */
-export async function startCluster(scope, { postgres, env } = {}) {
+export async function startCluster(scope, { postgres, env, serverEnv } = {}) {
   const quiet = { KEYTURN_LOG_LEVEL: 'error', KEYTURN_API_LOG_LEVEL: 'error', KEYTURN_TRUSTED_PROXIES: '127.0.0.1' };
   const site = await Site.create(scope, { postgres, env: { ...quiet, ...env } });
   const ports = [await freePort(), await freePort()];
   const servers = [];
   const start = async (index) => {
-    servers[index] = await site.startPeer({ env: { KEYTURN_PORT: `${ports[index]}` } });
+    servers[index] = await site.startPeer({ env: { KEYTURN_PORT: `${ports[index]}`, ...serverEnv?.(site) } });
   };
   await Promise.all([start(0), start(1)]);
   const config = readFileSync(join(ROOT, 'deploy/haproxy.cfg'), 'utf8').replace(

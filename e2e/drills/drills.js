@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { startPostgres } from '../support/databases.js';
 import { outcome, send } from '../support/http.js';
 import { sleep, until } from '../support/processes.js';
+import { clockStep, failover, restoreUnderLoad } from './bad-days.js';
 import { startCluster } from './cluster.js';
 import { Load } from './load.js';
 import { smallDisk } from './small-disk.js';
@@ -111,4 +112,7 @@ export const DRILLS = {
   'PostgreSQL crashed, and frozen': { needs: ['haproxy', 'initdb'], run: databaseFaults },
   'all authorization servers down': { needs: ['haproxy', 'initdb'], run: totalOutage },
   'a full disk under SQLite': { needs: ['haproxy'], run: fullDisk },
+  'a restore from a backup': { needs: ['haproxy'], run: restoreUnderLoad },
+  'a clock step of two days': { needs: ['haproxy'], run: clockStep },
+  'a failover to a streaming replica that is behind': { needs: ['haproxy', 'initdb'], run: failover },
 };

@@ -72,6 +72,11 @@ export class Load {
     }
   }
 
+  /** A restore undoes the revocations that its backup lacks. */
+  forgetRevocations() {
+    this.#revoked = [];
+  }
+
   /** Waits until every app could have refreshed a few more times. */
   progress() {
     const wanted = this.counts.refreshes + 3 * APPS;

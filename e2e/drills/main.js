@@ -4,9 +4,16 @@ import { Scope } from '../support/processes.js';
 import { HOW_TO_GET, program } from '../support/programs.js';
 import { DRILLS } from './drills.js';
 
-// The outages are longer than the refresh grace, in the full form.
-const FULL = { kills: 100, restarts: 10, databaseAwayMs: 15_000, serversAwayMs: 60_000 };
-const SHORT = { kills: 4, restarts: 2, databaseAwayMs: 500, serversAwayMs: 3000 };
+// The outages are longer than the refresh grace, and the wrong clock lasts through a sweep, in the full form.
+const FULL = {
+  kills: 100,
+  restarts: 10,
+  databaseAwayMs: 15_000,
+  serversAwayMs: 60_000,
+  clockWrongMs: 40_000,
+  graceMs: 10_000,
+};
+const SHORT = { kills: 4, restarts: 2, databaseAwayMs: 500, serversAwayMs: 3000, clockWrongMs: 6000, graceMs: 2000 };
 
 const { values, positionals } = parseArgs({ options: { short: { type: 'boolean' } }, allowPositionals: true });
 const chosen = Object.entries(DRILLS).filter(([name]) => name.includes(positionals.join(' ')));
