@@ -5,6 +5,7 @@ import { fingerprintOf, noteRevokedKey, type Receipt, receiptIn } from '../keys/
 import { type Rotator, readKeys } from '../keys/rotation.js';
 import type { Vault } from '../keys/vault.js';
 import { change } from '../storage/change.js';
+import { readCounters } from '../storage/counters.js';
 import { noticeLoss, noticeTimelines } from '../storage/restores.js';
 import type { Store } from '../storage/store.js';
 import type { Watcher } from '../storage/watcher.js';
@@ -46,6 +47,8 @@ export class GuardMemory {
   async #take({ timelines, revokedKeys }: Receipt): Promise<void> {
     const { store, watcher, rotator } = this.services;
     const audited = { ...store, actor: 'server' };
+    const { timeline } = await readCounters(store.db);
+    if (timelines.indexOf(timeline) > 0) await noticeLoss(store, timeline, 'a later timeline is known');
     await noticeTimelines(store, timelines);
     const known: string[] = await store.db('revokedKeys').whereIn('fingerprint', revokedKeys).pluck('fingerprint');
     // Oldest first, as they were revoked.

@@ -53,8 +53,8 @@ export async function lostSession(
   earliestMs: number,
   { sessionId: id, userId, clientId, generation, expiresAtMs, timeline, terms }: SessionProof,
 ): Promise<{ session: Session; user: User } | undefined> {
-  const counters = await readCounters(db);
-  if (!terms || timeline >= counters.timeline || earliestMs >= counters.lostSessionsUntilMs) return undefined;
+  const former: { followedBy: number } | undefined = await db('timelines').where({ id: timeline }).first();
+  if (!terms || !former || earliestMs >= (await readCounters(db)).lostSessionsUntilMs) return undefined;
   const [scopes, reach, amr, browserId, signedInAtMs, createdAtMs, endsAtMs] = terms;
   const [user, client] = [await findUserById(db, userId), await findClient(db, clientId)];
   if (!user?.enabled || !client?.enabled) return undefined;
@@ -63,7 +63,11 @@ export async function lostSession(
   if (browserId) subjects.push(browserSubject(browserId), browserSubject(browserId, userId));
   const endings: { timeline: number; atMs: number }[] = await db('endings').whereIn('subject', subjects);
   // Within one timeline, an ending can follow the session only if the restore was noticed late.
-  if (endings.some((ended) => ended.timeline > timeline || (ended.timeline === timeline && ended.atMs >= createdAtMs)))
+  if (
+    endings.some(
+      (ended) => ended.timeline >= former.followedBy || (ended.timeline === timeline && ended.atMs >= createdAtMs),
+    )
+  )
     return undefined;
   const begun = newSession(
     { id, client, user, scopes, reach, amr, browserId, signedInAtMs, refreshable: true },

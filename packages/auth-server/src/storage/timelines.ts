@@ -20,10 +20,14 @@ export function recentTimelines(db: Database, limit: number): Promise<number[]> 
   return db('timelines').orderBy('id', 'desc').limit(limit).pluck('id');
 }
 
-/** Notes a timeline whose tokens may still be about. Returns the time by which its access tokens expire. */
-async function addFormer({ db, counters, nowMs, set, horizon, touch }: Change, id: number): Promise<number> {
-  const tokensExpireByMs = Math.max(await horizon('access'), nowMs + UNKNOWN_LIFETIME_MS);
-  await db('timelines').insert({ id, tokensExpireByMs }).onConflict('id').merge();
+/**
+ * Notes a timeline whose tokens may still be about. Whatever this database did from `followedBy` on came after it.
+ * Returns the time by which its access tokens expire.
+ */
+async function addFormer(work: Change, id: number, followedBy: number): Promise<number> {
+  const { db, counters, latestMs, set, horizon, touch } = work;
+  const tokensExpireByMs = Math.max(await horizon('access'), latestMs + UNKNOWN_LIFETIME_MS);
+  await db('timelines').insert({ id, followedBy, tokensExpireByMs });
   await set('accessFloorMs', tokensExpireByMs);
   await set('refreshFloorMs', await horizon('refresh'));
   await set('lostSessionsUntilMs', counters.refreshFloorMs);
@@ -34,10 +38,12 @@ async function addFormer({ db, counters, nowMs, set, horizon, touch }: Change, i
 }
 
 /** `cause` says how the restore came to light. */
-export async function beginTimeline(work: Change, cause: string, after = work.counters.timeline): Promise<void> {
+export async function beginTimeline(work: Change, cause: string): Promise<void> {
   const { db, counters, nowMs, set, touch, audit } = work;
-  await addFormer(work, counters.timeline);
-  await set('timeline', Math.max(nowMs, after + 1));
+  // Later than its ancestors whatever the clock says, and unlike any that another restore of the same backup began.
+  const id = Math.max(nowMs * 1000, counters.timeline) + randomInt(1, 1e6);
+  await addFormer(work, counters.timeline, id);
+  await set('timeline', id);
   await set('storageId', await storageIdOf(db));
   await set('revocations', Math.max(counters.revocations, nowMs) + randomInt(1, MAX_POSITION_JUMP));
   await touch('clients');
@@ -58,18 +64,16 @@ export async function noticeMove(work: Change): Promise<void> {
  */
 export async function learnTimeline(work: Change, id: number): Promise<void> {
   const { db, counters, revoke } = work;
-  const current = counters.timeline;
-  if (id === current || (await db('timelines').where({ id }).first())) return;
-  const untilMs = await addFormer(work, id);
+  if (id === counters.timeline || (await db('timelines').where({ id }).first())) return;
+  // Its id follows a clock that may have been wrong, but it is surely over.
+  const followedBy = Math.min(id + 1, counters.timeline);
+  if (counters.timeline === 0) await beginTimeline(work, 'a later timeline is known');
+  const untilMs = await addFormer(work, id, followedBy);
   const roots: string[] = await db('revocations')
     .whereNotNull('root')
-    .where('timeline', '>=', Math.min(id, current))
+    .where('timeline', '>=', followedBy)
     .pluck('root');
   for (const root of new Set(roots)) await revoke(inTimeline(root, id), untilMs);
-  if (id < current) return;
-  // The restore had gone unnoticed, or a clock was wrong. What has been ended here was ended after that timeline.
-  await beginTimeline(work, 'a later timeline is known', id);
-  await db('endings').where({ timeline: current }).update({ timeline: counters.timeline });
 }
 
 const formerOfChange = new WeakMap<Change, Promise<FormerTimeline[]>>();

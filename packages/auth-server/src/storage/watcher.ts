@@ -53,7 +53,7 @@ export class Watcher {
     const last = this.#last ?? counters;
     if (wasAway || counters.storageId !== last.storageId || counters.turn < last.turn) {
       await noticeRestore(store);
-      if (counters.turn < last.turn && counters.timeline <= last.timeline)
+      if (counters.turn < last.turn && counters.storageId === last.storageId && counters.timeline <= last.timeline)
         await noticeLoss(store, counters.timeline, 'it has gone back');
       await noticeTimelines(store, [last.timeline]);
       counters = await readCounters(store.db);

@@ -1,36 +1,47 @@
 import { readFileSync, statSync, writeFileSync } from 'node:fs';
 import { type Database, isPostgres } from '@keyturn/service/database/open';
 import { rawRows } from '@keyturn/service/database/statements';
+import { codeOf } from '@keyturn/service/problem';
 import type { Counters } from './counters.js';
 import { digestOf } from './ids.js';
 
 /** What a restore writes as `storageId`. No storage has it. */
 export const RESTORED = -1;
 
-// A dump makes new tables. A promoted replica, or a recovery to a point in time, begins a WAL timeline.
-const POSTGRES_STORAGE = `select 'counters'::regclass::oid::text, substr(pg_walfile_name(pg_current_wal_lsn()), 1, 8),
-  (select oid::text from pg_database where datname = current_database()) as database,
-  (select system_identifier::text from pg_control_system())`;
+// A dump makes new tables, and a template a new database.
+const OBJECT_IDS = "select 'counters'::regclass::oid as table, oid from pg_database where datname = current_database()";
 
-const withoutWal = new WeakSet<object>();
+/** Some hosted services refuse these. A promoted replica, or a recovery to a point in time, begins a WAL timeline. */
+const CLUSTER_FACTS = [
+  'select substr(pg_walfile_name(pg_current_wal_lsn()), 1, 8)',
+  'select system_identifier::text from pg_control_system()',
+];
+
+/** By pool: the query for what its role may read. */
+const storageQueries = new WeakMap<object, string>();
 
 const fileOf = (db: Database): string => db.client.config.connection.filename;
 const markOf = (db: Database): string => `${fileOf(db)}-mark`;
 
-/** Some hosted services refuse these functions. Call it outside a transaction, which a refusal would abort. */
+/** Call it before `storageIdOf`, and outside a transaction, which a refusal would abort. */
 export async function probeStorage(db: Database): Promise<void> {
   if (!isPostgres(db)) return;
-  await rawRows(db, POSTGRES_STORAGE).catch((error: { code?: string }) => {
-    if (!/^(0A|42)/.test(error.code ?? '')) throw error;
-    withoutWal.add(db.client.config);
-  });
+  const columns = ['ids.*'];
+  for (const [index, sql] of CLUSTER_FACTS.entries()) {
+    try {
+      await rawRows(db, sql);
+      columns.push(`(${sql}) as fact${index}`);
+    } catch (error) {
+      if (!/^(0A|42)/.test(codeOf(error))) throw error;
+    }
+  }
+  storageQueries.set(db.client.config, `select ${columns} from (${OBJECT_IDS}) ids`);
 }
 
 /** A number that a copy of the database does not share with its original. */
 export async function storageIdOf(db: Database): Promise<number> {
   let facts: unknown;
-  if (isPostgres(db))
-    facts = await rawRows(db, withoutWal.has(db.client.config) ? "select 'counters'::regclass::oid" : POSTGRES_STORAGE);
+  if (isPostgres(db)) facts = await rawRows(db, storageQueries.get(db.client.config) as string);
   else {
     const { ino, birthtimeMs } = statSync(fileOf(db));
     facts = [ino, birthtimeMs];

@@ -20,7 +20,7 @@ export async function timelinesAndUptime(db: Database): Promise<void> {
     })
     .createTable('timelines', (table) => {
       table.bigint('id').primary();
-      table.bigint('tokensExpireByMs').notNullable();
+      for (const name of ['followedBy', 'tokensExpireByMs']) table.bigint(name).notNullable();
     })
     .createTable('endings', (table) => {
       table.text('subject').primary();

@@ -1,0 +1,150 @@
+import { createGuard } from '@keyturn/guard';
+import { decodeJwt } from 'jose';
+import { describe, expect, test } from 'vitest';
+import { updateClient } from '../packages/auth-server/dist/clients/clients.js';
+import { change } from '../packages/auth-server/dist/storage/change.js';
+import { sweep } from '../packages/auth-server/dist/storage/sweep.js';
+import { World } from './simulation/world.js';
+import { outcome, send } from './support/http.js';
+import { DAY, HOUR, MINUTE, startWithClock } from './support/in-process.js';
+import { Site } from './support/site.js';
+import { describeOnEachDatabase, testScope } from './support/suites.js';
+import { wrongClock } from './support/wrong-clock.js';
+
+const bearer = 'the metrics token of a test';
+
+async function clockErrorOf({ url }) {
+  const { text } = await send(`${url}/metrics`, { bearer });
+  return Math.round(/^keyturn_clock_error_seconds (.*)/m.exec(text)[1]);
+}
+
+async function clockFinding(site, env) {
+  const findings = JSON.parse((await site.attempt('doctor --json', { env })).stdout);
+  return findings.find(({ check }) => check === 'clock');
+}
+
+describeOnEachDatabase('a wrong system clock', (database) => {
+  test('a step shows in the log, the metric and doctor, until it is undone', async () => {
+    const site = await Site.create(testScope(), { ...database, env: { KEYTURN_METRICS_TOKEN: bearer } });
+    const clock = wrongClock(site);
+    const server = await site.startAuth({ env: clock.env });
+    clock.set(2 * HOUR);
+    await expect.poll(() => clockErrorOf(server)).toBe(7200);
+    await expect.poll(() => server.stdout).toContain('the clock is wrong');
+    expect((await clockFinding(site)).status).toBe('fail');
+    clock.set(0);
+    await expect.poll(() => clockErrorOf(server)).toBe(0);
+    await expect.poll(() => server.stdout).toContain('the clock is trusted again');
+    await expect.poll(async () => (await clockFinding(site)).status).toBe('ok');
+  });
+
+  test('a server that is hours ahead from its start takes a retry as one, feeds every revocation, and says so', async () => {
+    const site = await Site.create(testScope(), { ...database, env: { KEYTURN_METRICS_TOKEN: bearer } });
+    await site.startAuth();
+    const clock = wrongClock(site);
+    clock.set(20 * HOUR);
+    const ahead = await site.startPeer({ env: clock.env });
+    const tokens = await site.tokens();
+    await site.refresh(tokens);
+    expect(outcome(await site.refresh(tokens, { url: ahead.url }))).toBe('200');
+    await site.oauth('revoke', { token: tokens.refresh_token });
+    const { entries } = (await send(`${ahead.url}/oauth/revocations`)).body;
+    expect(entries.map(([id]) => id)).toContain(decodeJwt(tokens.access_token).sid);
+    await expect.poll(async () => Math.round((await clockErrorOf(ahead)) / 3600)).toBe(20);
+  });
+});
+
+describe('the steady time', () => {
+  async function newWorld() {
+    const world = new World({ guardMakers: [createGuard] });
+    testScope().defer(() => world.close());
+    await world.open();
+    await change(world.operator(0), ({ revoke }) => revoke('listed', world.trueMs + 12 * HOUR));
+    return world;
+  }
+  const setClocks = (world, ms) => Object.assign(world.errors, { 'server 0': ms, 'server 1': ms });
+
+  async function isKeptBySweep(world) {
+    await sweep(world.servers[0].store, world.settings);
+    return (await world.servers[0].store.db('revocations').where({ id: 'listed' })).length === 1;
+  }
+
+  test('keeps a revocation from servers that start a year ahead, and believes them only after a day', async () => {
+    const world = await newWorld();
+    await world.stopAll();
+    setClocks(world, 365 * DAY);
+    await world.startAll();
+    await world.wait(23 * HOUR);
+    expect(await isKeptBySweep(world)).toBe(true);
+    await world.wait(HOUR + MINUTE);
+    expect(await isKeptBySweep(world)).toBe(false);
+  });
+
+  test('catches up with an outage, and not with a step that came later', async () => {
+    const world = await newWorld();
+    await world.stopAll();
+    world.trueMs += 5 * HOUR;
+    await world.startAll();
+    await world.wait(DAY - MINUTE);
+    setClocks(world, 365 * DAY);
+    await world.wait(10_000);
+    await world.wait(10 * MINUTE);
+    expect(Math.round((world.servers[0].store.clock.steadyMs() - world.trueMs) / MINUTE)).toBeCloseTo(0);
+  });
+
+  test('one changed client is the only one that is loaded again, unless the log has a gap', async () => {
+    const world = await newWorld();
+    const { clients, watcher } = world.servers[1];
+    const other = clients.get('brief');
+    await updateClient(world.operator(0), 'app', { name: 'Changed' });
+    await watcher.sync();
+    expect(clients.get('app').name).toBe('Changed');
+    expect(clients.get('brief')).toBe(other);
+
+    // As a server of the release before writes it.
+    await change(world.operator(0), ({ db, touch }) =>
+      db('clients')
+        .where({ id: 'brief' })
+        .delete()
+        .then(() => touch('clients')),
+    );
+    await updateClient(world.operator(0), 'app', { enabled: false });
+    await watcher.sync();
+    expect(clients.all.map(({ id }) => id).sort()).toEqual(['api', 'opaque']);
+  });
+});
+
+describe('a lost answer and a directory that is down', () => {
+  async function lostAnswer() {
+    const directory = { isDown: false };
+    const ask = async (username) => {
+      if (directory.isDown) throw new Error('down');
+      return { outcome: 'accepted', identity: { username } };
+    };
+    const site = await Site.create(testScope());
+    const server = await startWithClock(site, { sources: [{ name: 'staff', signIn: ask, lookUp: ask }] });
+    const tokens = await site.tokens('pat', 'any');
+    await site.refresh(tokens);
+    return { directory, site, server, retry: () => site.refresh(tokens).then(outcome) };
+  }
+
+  test.each([0, MINUTE])('a retry after %d ms meets the outage, and is answered after it', async (ms) => {
+    const { directory, server, retry } = await lostAnswer();
+    directory.isDown = true;
+    await server.travel(ms);
+    expect(await retry()).toBe('503 temporarily_unavailable');
+    await server.travel(HOUR);
+    directory.isDown = false;
+    expect(await retry()).toBe('200');
+    await server.travel(11_000);
+    expect(await retry()).toBe('400 invalid_grant');
+  });
+
+  test('an outage that began after the grace excuses no reuse', async () => {
+    const { directory, site, server, retry } = await lostAnswer();
+    await server.travel(11_000);
+    await site.tokens('sam', 'any');
+    directory.isDown = true;
+    expect(await retry()).toBe('400 invalid_grant');
+  });
+});

@@ -1,0 +1,204 @@
+import { copyFileSync, cpSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { decodeJwt, decodeProtectedHeader } from 'jose';
+import { beforeAll, describe, expect, test, vi } from 'vitest';
+import { BROWSER_CLIENT, tokensFor } from './support/code-flow.js';
+import { query } from './support/databases.js';
+import { outcome, send } from './support/http.js';
+import { OLD_SECRET, oldToken } from './support/old-tokens.js';
+import { DEMO_CLIENT, Site } from './support/site.js';
+import { describeOnEachDatabase, describeOnPostgres, suiteScope, testScope } from './support/suites.js';
+import { UserAgent } from './support/user-agent.js';
+
+const [REVOKED, ENDED] = ['401 invalid_token', '400 invalid_grant'];
+
+const hello = (site, tokens) => site.api('/hello', tokens).then(outcome);
+const expectRevoked = (site, tokens) =>
+  vi.waitFor(async () => expect(await hello(site, tokens)).toBe(REVOKED), { timeout: 15_000 });
+const restoresOf = async (site) => (await site.admin('GET', '/audit?event=database.restored')).body.items;
+
+describeOnEachDatabase('after a restore, with a guard that keeps running', (database) => {
+  const scope = suiteScope();
+  const [users, lost] = [{}, {}];
+  let site;
+  let clients;
+  let agent;
+
+  async function restore() {
+    await site.auth.stop();
+    if (database.postgres) site.env.KEYTURN_DATABASE_URL = await database.postgres.newDatabase();
+    else rmSync(join(site.env.KEYTURN_DATA_DIR, 'keyturn.db'));
+    await site.cli('restore all.gz');
+  }
+
+  beforeAll(async () => {
+    site = await Site.running(scope, database);
+    for (const name of ['revoked', 'disabled', 'early', 'other']) users[name] = await site.addUser();
+    clients = { revoked: await site.addClient(), browser: await site.addClient(BROWSER_CLIENT) };
+    lost.known = await site.tokens();
+    await site.cli('backup all.gz');
+
+    await site.oauth('revoke', { token: lost.known.refresh_token });
+    await site.admin('DELETE', `/clients/${clients.revoked[0]}/sessions`);
+    for (const name of ['revoked', 'disabled']) await site.admin('DELETE', `/users/${users[name][0]}/sessions`);
+    await expectRevoked(site, lost.known);
+    for (const name of ['disabled', 'early']) lost[name] = await site.tokens(...users[name]);
+    for (const name of ['kept', 'byClient', 'byId', 'byOwner'])
+      lost[name] = await site.tokens(...users.other, { form: { scope: 'read' } });
+    lost.ofClient = (await site.clientToken(clients.revoked)).body;
+    agent = new UserAgent(site.url);
+    lost.browser = await tokensFor(agent, site, clients.browser);
+    lost.hinted = await tokensFor(new UserAgent(site.url), site, clients.browser);
+
+    await restore();
+    await site.cli(`sessions revoke --user ${users.early[0]}`);
+    await site.startAuth();
+    await expectRevoked(site, lost.early);
+  });
+
+  test('a user, a client and a session whose revocation was lost get tokens that work', async () => {
+    expect(await hello(site, await site.tokens(...users.revoked))).toBe('200');
+    expect(await hello(site, (await site.clientToken(clients.revoked)).body)).toBe('200');
+    const { body: next } = await site.refresh(lost.known);
+    expect(await hello(site, next)).toBe('200');
+    await site.admin('DELETE', `/sessions/${decodeJwt(next.access_token).sid}`);
+    await expectRevoked(site, next);
+  });
+
+  test('a session that the backup lacks goes on, no wider than it was', async () => {
+    expect((await site.oauth('introspect', { token: lost.kept.refresh_token })).body.active).toBe(true);
+    const { body } = await site.refresh(lost.kept);
+    expect(body.scope).toBe('read');
+    expect(await hello(site, body)).toBe('200');
+    expect(outcome(await site.refresh(body, { form: { scope: 'write' } }))).toBe('400 invalid_scope');
+  });
+
+  test('revoking a user reaches the tokens and sessions that the backup lacks, for good', async () => {
+    expect(await hello(site, lost.disabled)).toBe('200');
+    await site.admin('PATCH', `/users/${users.disabled[0]}`, { enabled: false });
+    await expectRevoked(site, lost.disabled);
+    await site.admin('PATCH', `/users/${users.disabled[0]}`, { enabled: true });
+    expect(outcome(await site.refresh(lost.disabled))).toBe(ENDED);
+    expect(outcome(await site.refresh(lost.early))).toBe(ENDED);
+    expect((await site.oauth('introspect', { token: lost.disabled.access_token })).body).toEqual({ active: false });
+  });
+
+  test('revoking a client reaches its own token', async () => {
+    expect(await hello(site, lost.ofClient)).toBe('200');
+    await site.admin('DELETE', `/clients/${clients.revoked[0]}/sessions`);
+    await expectRevoked(site, lost.ofClient);
+  });
+
+  test.each([
+    ['byClient', (tokens) => site.oauth('revoke', { token: tokens.refresh_token })],
+    ['byId', (tokens) => site.admin('DELETE', `/sessions/${decodeJwt(tokens.access_token).sid}`)],
+    [
+      'byOwner',
+      ({ access_token: bearer }) =>
+        send(`${site.url}/account/sessions/${decodeJwt(bearer).sid}`, { method: 'DELETE', bearer }),
+    ],
+    ['browser', () => agent.open('/oauth/logout')],
+    ['hinted', ({ id_token }) => send(`${site.url}/oauth/logout?id_token_hint=${id_token}`)],
+  ])('a session that the backup lacks can be ended: %s', async (name, end) => {
+    const tokens = lost[name];
+    expect(await hello(site, tokens)).toBe('200');
+    await end(tokens);
+    await expectRevoked(site, tokens);
+    expect(outcome(await site.refresh(tokens, { auth: tokens.id_token ? clients.browser : DEMO_CLIENT }))).toBe(ENDED);
+  });
+
+  test('a second restore of the same backup learns from the guard what the first one issued and revoked', async () => {
+    const leaked = await site.tokens();
+    const { kid } = decodeProtectedHeader(leaked.access_token);
+    await site.admin('DELETE', `/keys/${kid}`);
+    await expectRevoked(site, leaked);
+    const between = await site.tokens(...users.other);
+    expect(await hello(site, between)).toBe('200');
+
+    await restore();
+    await site.cli(`users disable ${users.other[0]}`);
+    await site.startAuth();
+    await expectRevoked(site, between);
+    await expect.poll(async () => (await send(`${site.url}/.well-known/jwks.json`)).text).not.toContain(kid);
+    expect(await hello(site, await site.tokens())).toBe('200');
+  });
+});
+
+/** Loses a revocation and a sign-in by `goBack`, and checks both promises. */
+async function expectNoticed(site, keep, goBack, cause) {
+  await keep();
+  const revoked = await site.tokens();
+  await site.admin('DELETE', '/users/john.doe/sessions');
+  await expectRevoked(site, revoked);
+  const lost = await site.tokens();
+  await goBack();
+  await expect.poll(() => restoresOf(site)).toMatchObject([{ detail: { cause } }]);
+  await expect.poll(async () => hello(site, await site.tokens())).toBe('200');
+  await site.admin('PATCH', '/users/john.doe', { enabled: false });
+  await expectRevoked(site, lost);
+}
+
+describe('a restore that Keyturn is not told of', () => {
+  /** Writes into the files that are there, as a disk's snapshot does. */
+  const putBack = (from, to) => {
+    for (const name of readdirSync(to)) writeFileSync(join(to, name), readFileSync(join(from, name)));
+  };
+
+  test.each([
+    ['its file has been overwritten', (from, to) => copyFileSync(join(from, 'keyturn.db'), join(to, 'keyturn.db'))],
+    ['a guard has read further in the feed', putBack],
+    ['an operator said so', (from, to, site) => [putBack(from, to), site.cli('after-restore')][1]],
+  ])('on SQLite: %s', async (cause, copy) => {
+    const site = await Site.running(testScope());
+    const [data, saved] = [site.env.KEYTURN_DATA_DIR, join(site.directory, 'saved')];
+    const whileStopped = (run) => async () => {
+      await site.auth.stop();
+      await run();
+      await site.startAuth();
+    };
+    const keep = whileStopped(() => cpSync(data, saved, { recursive: true }));
+    await expectNoticed(
+      site,
+      keep,
+      whileStopped(() => copy(saved, data, site)),
+      cause,
+    );
+  });
+
+  test('neither a restart, a made-up ETag nor an old server’s key passes for one', async () => {
+    const site = await Site.running(testScope());
+    await site.cli('keys import-legacy --secret-stdin', { input: OLD_SECRET });
+    const tokens = await site.tokens();
+    await site.auth.stop();
+    await site.startAuth();
+    const keys = `"${'0'.repeat(32)}.zzzzzzzz-0..${'0'.repeat(32)}"`;
+    expect((await send(`${site.url}/oauth/revocations?${new URLSearchParams({ cursor: 0, keys })}`)).status).toBe(200);
+    for (const jti of decodeJwt(tokens.access_token).stamps)
+      await site.oauth('revoke', { token: await oldToken({ jti, client_id: DEMO_CLIENT[0], user_name: 'john.doe' }) });
+    expect(await restoresOf(site)).toEqual([]);
+    expect((await site.oauth('introspect', { token: tokens.access_token })).body.active).toBe(true);
+  });
+});
+
+describeOnPostgres('a copy that Keyturn is not told of', (database) => {
+  test('a database made from a template, by a role with no special rights', async () => {
+    const site = await Site.create(testScope(), database);
+    const url = new URL(site.env.KEYTURN_DATABASE_URL);
+    const [name, other] = [url.pathname.slice(1), new URL('/postgres', url).href];
+    await query(other, `create role plain login; alter database ${name} owner to plain`);
+    await query(url.href, 'revoke execute on function pg_control_system from public');
+    site.env.KEYTURN_DATABASE_URL = Object.assign(url, { username: 'plain' }).href;
+    await Promise.all([site.startAuth(), site.startApi()]);
+    const keep = async () => {
+      await site.auth.stop();
+      await query(other, `create database copy template ${name} owner plain`);
+      await site.startAuth();
+    };
+    const goBack = async () => {
+      await site.auth.stop();
+      site.env.KEYTURN_DATABASE_URL = new URL('/copy', url).href;
+      await site.startAuth();
+    };
+    await expectNoticed(site, keep, goBack, 'it is a copy');
+  });
+});
