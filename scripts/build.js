@@ -30,7 +30,11 @@ async function buildPackage() {
   rmSync('dist', { recursive: true, force: true });
   const entries = ['auth-server/dist/index.js', 'auth-server/dist/cli/main.js', 'resource-server/dist/cli/main.js'];
   await build({
-    entryPoints: entries.map((entry) => `packages/${entry}`),
+    entryPoints: [
+      ...entries.map((entry) => `packages/${entry}`),
+      // Both servers share the code that starts this thread, and it looks for the file in its own directory.
+      { in: 'packages/service/dist/database/sqlite-worker.js', out: 'shared/sqlite-worker' },
+    ],
     outbase: 'packages',
     outdir: 'dist',
     chunkNames: 'shared/[name]-[hash]',

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { tendWriteAheadLog } from '@keyturn/service/database/aside';
 import type { Logger } from '@keyturn/service/logger';
 import type { Services } from './http/services.js';
 import { sweep } from './storage/sweep.js';
@@ -35,6 +36,7 @@ export function startBackground(
     ),
     every(BEAT_MS, 'heartbeat', () => beat(store)),
     every(250, 'audit', () => log.flush()),
+    every(250, 'checkpoint', () => tendWriteAheadLog(store.db)),
     every(1000, 'activity', () => activity.flush()),
     every(30_000, 'sweep', () => sweep(store, settings)),
   ];

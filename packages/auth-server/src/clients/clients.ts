@@ -66,8 +66,9 @@ function toRow({
   };
 }
 
-export async function readClients(db: Database): Promise<Client[]> {
-  return (await db<ClientRow>('clients')).map(fromRow).sort((a, b) => (a.id < b.id ? -1 : 1));
+export async function readClients(db: Database, ids?: readonly string[]): Promise<Client[]> {
+  const query = db<ClientRow>('clients');
+  return (await (ids ? query.whereIn('id', ids) : query)).map(fromRow).sort((a, b) => (a.id < b.id ? -1 : 1));
 }
 
 export async function findClient(db: Database, id: string): Promise<Client | undefined> {

@@ -5,7 +5,7 @@ import { pathParameter, type Route, route } from '@keyturn/service/http/routes';
 import type Koa from 'koa';
 import { z } from 'zod';
 import { revokeSession } from '../sessions/ending.js';
-import { listSessions } from '../sessions/list.js';
+import { listOwnSessions } from '../sessions/list.js';
 import { requireAccepted } from '../sign-in/sign-in.js';
 import type { User } from '../users/user.js';
 import { paging } from './admin/access.js';
@@ -49,7 +49,7 @@ export function accountRoutes(services: RouteServices): Route[] {
       rule: userOnly,
       query: z.object(paging),
       async handle(ctx, { query }) {
-        const { items, next } = await listSessions(services.store, {
+        const { items, next } = await listOwnSessions(services.store, {
           ...query,
           userId: (await accountOwner(services, ctx)).id,
         });

@@ -1,3 +1,5 @@
+import { readAside } from '@keyturn/service/database/aside';
+import type { Knex } from 'knex';
 import { type Page, type PageRequest, pageOf } from '../storage/paging.js';
 import { containing } from '../storage/sql.js';
 import type { Store } from '../storage/store.js';
@@ -26,11 +28,12 @@ export interface SessionFilter extends PageRequest {
   search?: string | undefined;
 }
 
-/** Live sessions only. */
-export async function listSessions(
+type ListedRow = SessionRow & { username: string };
+
+function liveSessions(
   { db, now }: Store,
   { after, limit, id, userId, clientId, search }: SessionFilter,
-): Promise<Page<SessionView>> {
+): Knex.QueryBuilder {
   const query = db('sessions as s')
     .join('users as u', { 'u.id': 's.userId', 'u.sessionStamp': 's.userStamp' })
     .join('clients as c', { 'c.id': 's.clientId', 'c.sessionStamp': 's.clientStamp' })
@@ -43,10 +46,26 @@ export async function listSessions(
     if (value !== undefined) query.where(`s.${column}`, value);
   if (after) query.where('s.id', '>', after);
   if (search) query.whereRaw(`u."nameKey" like ? escape '!'`, [containing(nameKey(search))]);
-  return pageOf(await query, limit, (row) => row.id, sessionView);
+  return query;
 }
 
-function sessionView(row: SessionRow & { username: string }): SessionView {
+const sessionPage = (rows: ListedRow[], { limit }: PageRequest): Page<SessionView> =>
+  pageOf(rows, limit, (row) => row.id, sessionView);
+
+/** Live sessions only. */
+export async function listSessions(store: Store, filter: SessionFilter): Promise<Page<SessionView>> {
+  return sessionPage(await readAside(store.db, liveSessions(store, filter)), filter);
+}
+
+/** For the user themselves. An index finds these, so users neither wait behind an operator's searches nor crowd them out. */
+export async function listOwnSessions(
+  store: Store,
+  filter: SessionFilter & { userId: string },
+): Promise<Page<SessionView>> {
+  return sessionPage(await liveSessions(store, filter), filter);
+}
+
+function sessionView(row: ListedRow): SessionView {
   const { id, clientId, scopes, amr, browserId, createdAtMs, refreshedAtMs, expiresAtMs } = sessionFromRow(row);
   return {
     id,

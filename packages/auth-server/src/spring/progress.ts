@@ -1,6 +1,5 @@
-import { readClients } from '../clients/clients.js';
-import { isImportedHash } from '../passwords/passwords.js';
 import { clientsUsing } from '../storage/activity.js';
+import { idsOf } from '../storage/in-batches.js';
 import type { Store } from '../storage/store.js';
 import { isoTime } from '../storage/time.js';
 import { countImportedHashes } from '../users/queries.js';
@@ -21,14 +20,15 @@ export interface Progress {
 
 export async function migrationProgress(store: Store): Promise<Progress> {
   const { users, left } = await countImportedHashes(store.db);
-  const clients = await readClients(store.db);
+  const clientsWith = async (column: string, pattern: string): Promise<string[]> =>
+    (await idsOf(store.db, store.db('clients').where(column, 'like', pattern).select('id'))).sort();
   const key = await store.db('legacyKeys').first();
   return {
     importedUsers: users,
     oldUserHashes: left,
-    oldClientHashes: clients.filter(({ secretHash }) => secretHash && isImportedHash(secretHash)).map(({ id }) => id),
+    oldClientHashes: await clientsWith('secretHash', '{%'),
     legacyKey: key ? { kid: key.kid, alg: key.alg, acceptUntil: isoTime(key.acceptUntilMs) } : null,
-    pinnedClients: clients.filter(({ pinned }) => pinned).map(({ id }) => id),
+    pinnedClients: await clientsWith('config', '%"pinned":true%'),
     legacyTokens: await clientsUsing(store, ['legacy-refresh-token', 'legacy-access-token']),
     queryStrings: await clientsUsing(store, ['query-string']),
     passwordGrants: await clientsUsing(store, ['password']),

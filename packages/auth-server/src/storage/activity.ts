@@ -1,3 +1,4 @@
+import { readAside } from '@keyturn/service/database/aside';
 import { insertRows } from './sql.js';
 import type { Store } from './store.js';
 
@@ -44,13 +45,14 @@ export async function clientsUsing(
   { db }: Store,
   kinds: readonly string[],
 ): Promise<{ clientId: string; count: number }[]> {
-  const rows: { clientId: string; count: unknown }[] = await db('activity')
+  const query = db('activity')
     .whereIn('kind', kinds)
     .where('granted', '>', 0)
     .groupBy('clientId')
     .orderBy('clientId')
     .select('clientId')
     .sum({ count: 'granted' });
+  const rows = await readAside<{ clientId: string; count: unknown }>(db, query);
   return rows.map(({ clientId, count }) => ({ clientId, count: Number(count) }));
 }
 
@@ -59,12 +61,13 @@ export async function grantsOverTime(
   spanMs: number,
 ): Promise<Pick<ActivityRow, 'atMs' | 'granted' | 'refused'>[]> {
   const lastMs = Math.floor(now() / BUCKET_MS) * BUCKET_MS;
-  const rows: ActivityRow[] = await db('activity')
+  const query = db('activity')
     .whereNotIn('kind', MIGRATION_KINDS)
     .where('atMs', '>', lastMs - spanMs)
     .groupBy('atMs')
     .select('atMs')
     .sum({ granted: 'granted', refused: 'refused' });
+  const rows = await readAside<ActivityRow>(db, query);
   return Array.from({ length: spanMs / BUCKET_MS }, (_, index) => {
     const atMs = lastMs - spanMs + (index + 1) * BUCKET_MS;
     const row = rows.find((found) => found.atMs === atMs);

@@ -1,3 +1,6 @@
+import { readAside } from '@keyturn/service/database/aside';
+import { type Database, isPostgres } from '@keyturn/service/database/open';
+import { rawRows } from '@keyturn/service/database/statements';
 import { newId } from './ids.js';
 import { type Page, type PageRequest, pageOf } from './paging.js';
 import { containing, insertRows } from './sql.js';
@@ -84,6 +87,18 @@ export interface AuditFilter extends PageRequest {
   sinceMs?: number | undefined;
 }
 
+/** The newest entry that is not among the newest `maxRows`. */
+export async function newestEntryPast(db: Database, maxRows: number): Promise<{ id: string } | undefined> {
+  if (!isPostgres(db)) {
+    // There are no more rows than row ids between these. It spares an idle server the thread for slow reads.
+    const span = 'select (select max(rowid) from audit) - (select min(rowid) from audit) as span';
+    if (((await rawRows<{ span: number | null }>(db, span))[0]?.span ?? 0) < maxRows) return undefined;
+  }
+  return (
+    await readAside<{ id: string }>(db, db('audit').orderBy('id', 'desc').offset(maxRows).limit(1).select('id'))
+  )[0];
+}
+
 /** Newest first. */
 export async function listAudit(
   { db }: Store,
@@ -101,7 +116,7 @@ export async function listAudit(
     ]);
   }
   return pageOf(
-    await query,
+    await readAside<AuditRow>(db, query),
     limit,
     (row) => row.id,
     ({ atMs, detail, ...row }) => ({ at: isoTime(atMs), ...row, detail: detail && JSON.parse(detail) }),

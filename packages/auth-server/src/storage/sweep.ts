@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { ACTIVITY_RETENTION_MS } from './activity.js';
+import { newestEntryPast } from './audit.js';
 import { TABLES } from './migrations.js';
 import type { Store } from './store.js';
 
@@ -41,7 +42,7 @@ export async function sweep(
   });
 
   // Only sign-ins give way to the row limit, so that a flood of them cannot push a change out of the log.
-  const oldest = await db('audit').orderBy('id', 'desc').offset(audit.auditMaxRows).first('id');
+  const oldest = await newestEntryPast(db, audit.auditMaxRows);
   if (!oldest) return;
   await inBatches(() => {
     const excess = db('audit')

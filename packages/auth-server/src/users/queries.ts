@@ -1,6 +1,8 @@
+import { readAside } from '@keyturn/service/database/aside';
 import type { Database } from '@keyturn/service/database/open';
 import { rawRows } from '@keyturn/service/database/statements';
 import { notFound } from '@keyturn/service/problem';
+import { idsOf } from '../storage/in-batches.js';
 import { type Page, type PageRequest, pageOf } from '../storage/paging.js';
 import { containing } from '../storage/sql.js';
 import { nameKey } from './fields.js';
@@ -32,7 +34,7 @@ export async function findUserByStableId(db: Database, source: string, stableId:
 }
 
 export function untiedUserIds(db: Database, source: string): Promise<string[]> {
-  return db('users').where({ source, stableId: null }).whereRaw(VISIBLE).pluck('id');
+  return idsOf(db, db('users').where({ source, stableId: null }).whereRaw(VISIBLE).select('id'));
 }
 
 export async function requireUser(db: Database, name: string): Promise<User> {
@@ -63,7 +65,7 @@ export async function listUsers(
     ]);
   }
   return pageOf(
-    await query,
+    await readAside<UserRow>(db, query),
     limit,
     (row) => row.nameKey,
     (row) => userView(userFromRow(row)),
@@ -72,10 +74,10 @@ export async function listUsers(
 
 /** How many users were imported, and how many of them still have the hash they came with. */
 export async function countImportedHashes(db: Database): Promise<{ users: number; left: number }> {
-  const [row] = await rawRows<{ users: number; remaining: number }>(
+  const [row] = await readAside<{ users: number; remaining: number }>(
     db,
-    `select count(*) as users, count(case when "passwordHash" like '{%' then 1 end) as remaining
-     from users where "importId" > 0 and ${VISIBLE}`,
+    db.raw(`select count(*) as users, count(case when "passwordHash" like '{%' then 1 end) as remaining
+     from users where "importId" > 0 and ${VISIBLE}`),
   );
   return { users: row?.users ?? 0, left: row?.remaining ?? 0 };
 }

@@ -1,9 +1,10 @@
 import { closeSync, mkdirSync, openSync } from 'node:fs';
 import type { Socket } from 'node:net';
-import { dirname } from 'node:path';
+import { dirname, resolve } from 'node:path';
 import type { Database as Sqlite } from 'better-sqlite3';
 import knex, { type Knex } from 'knex';
 import { codeOf, invalid } from '../problem.js';
+import { POSTGRES_CONNECTIONS_ASIDE, setAsidePostgres, setAsideSqlite } from './aside.js';
 import { allowDirectUse } from './statements.js';
 
 export type Database = Knex;
@@ -18,6 +19,8 @@ interface PostgresConnection {
   readyForQuery: boolean;
   connection: { stream: Socket };
 }
+
+const SLOW_READ_TIMEOUT_MS = 60_000;
 
 const silent = (): void => {};
 const COMMON: Knex.Config = {
@@ -66,10 +69,11 @@ function openSqlite(file: string, timeoutMs: number): Database {
     useNullAsDefault: true,
     pool: { min: 1, max: 1, afterCreate },
   });
+  setAsideSqlite(db, resolve(file));
   return db;
 }
 
-async function openPostgres(url: string, timeoutMs: number): Promise<Database> {
+async function postgresPool(url: string, timeoutMs: number, connectMs: number, max: number): Promise<Database> {
   const { types } = (await import('pg')).default;
   const getTypeParser = (oid: number): unknown => (oid === types.builtins.INT8 ? Number : types.getTypeParser(oid));
   // A frozen server answers nothing, so only the client can time out. Ending the socket also ends any transaction,
@@ -82,7 +86,6 @@ async function openPostgres(url: string, timeoutMs: number): Promise<Database> {
     });
     done();
   };
-  const connectMs = Math.min(timeoutMs, 5000);
   return knex({
     ...COMMON,
     client: 'pg',
@@ -90,8 +93,16 @@ async function openPostgres(url: string, timeoutMs: number): Promise<Database> {
     version: '13',
     connection: { connectionString: url, connectionTimeoutMillis: connectMs, types: { getTypeParser } },
     acquireConnectionTimeout: connectMs,
-    pool: { min: 0, max: 10, afterCreate },
+    pool: { min: 0, max, afterCreate },
   } as Knex.Config);
+}
+
+async function openPostgres(url: string, timeoutMs: number): Promise<Database> {
+  const connectMs = Math.min(timeoutMs, 5000);
+  const db = await postgresPool(url, timeoutMs, connectMs, 10);
+  const aside = await postgresPool(url, SLOW_READ_TIMEOUT_MS, connectMs, POSTGRES_CONNECTIONS_ASIDE);
+  setAsidePostgres(db, aside, SLOW_READ_TIMEOUT_MS);
+  return db;
 }
 
 export async function openDatabase({ url, file }: DatabaseLocation, timeoutMs = 3000): Promise<Database> {

@@ -12,6 +12,7 @@ import {
   rotateSecret,
   updateClient,
 } from '../../clients/clients.js';
+import { idsOf } from '../../storage/in-batches.js';
 import { pageOf } from '../../storage/paging.js';
 import { auditedStoreOf, type RouteServices } from '../context.js';
 import { mayRead, mayWrite, paging } from './access.js';
@@ -28,10 +29,11 @@ export function clientRoutes(services: RouteServices): Route[] {
       rule: mayRead,
       query: z.object(paging),
       async handle(_ctx, { query: { after = '', search = '', limit } }) {
-        const clients = (await readClients(store.db)).filter(
-          (client) => client.id > after && client.id.toLowerCase().includes(search.toLowerCase()),
-        );
-        return pageOf(clients, limit, (client) => client.id, clientView);
+        // Matched and ordered here, because the two databases collate differently.
+        const ids = (await idsOf(store.db, store.db('clients').select('id')))
+          .filter((found) => found > after && found.toLowerCase().includes(search.toLowerCase()))
+          .sort();
+        return pageOf(await readClients(store.db, ids.slice(0, limit + 1)), limit, (client) => client.id, clientView);
       },
     }),
     route({
