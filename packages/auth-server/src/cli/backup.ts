@@ -1,7 +1,7 @@
 import { print } from '@keyturn/service/cli/output';
 import type { Command } from 'commander';
+import { unwrapDataKey } from '../keys/data-keys.js';
 import { masterKeySource } from '../keys/master-key.js';
-import { unwrapDataKey } from '../keys/vault.js';
 import { databaseLocation, readSettings } from '../settings.js';
 import { backUp, type RowCounts, restore } from '../storage/backup.js';
 import { type JsonOption, withServices } from './command.js';

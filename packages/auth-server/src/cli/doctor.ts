@@ -9,7 +9,8 @@ import { openServices } from '../assemble.js';
 import { findClient } from '../clients/clients.js';
 import { demoAccounts } from '../demo.js';
 import type { Services } from '../http/services.js';
-import { countMasterKeys } from '../keys/vault.js';
+import { isMasterKeyChangeUnfinished } from '../keys/data-keys.js';
+import { isLeakRecoveryUnfinished } from '../leak.js';
 import { readSettings } from '../settings.js';
 import { migrationProgress } from '../spring/progress.js';
 import type { JsonOption } from './command.js';
@@ -52,12 +53,14 @@ async function* setUpFindings({ store, settings, rotator, watcher, keys }: Servi
   yield finding(
     'master key',
     'It opens the stored keys',
-    (await countMasterKeys(db)) > 1 && [
+    (await isMasterKeyChangeUnfinished(db)) && [
       'warn',
       'A change of master key is half done',
       'When every server has the new key, run: keyturn master-key finish',
     ],
   );
+  if (await isLeakRecoveryUnfinished(db))
+    yield finding('after-leak', '', ['fail', 'It was begun and has not finished', 'Run it again: keyturn after-leak']);
   await rotator.advance({ ...store, actor: 'schedule' });
   await watcher.sync();
   yield finding('keys', `${keys.ring.signers.access.alg}, rotating every ${formatDuration(keys.published.rotationMs)}`);

@@ -41,7 +41,7 @@ export function addMasterKeyCommands(program: Command): void {
     .description('step 2, once every server has the new key: encrypt everything anew under it alone')
     .action((options: JsonOption) =>
       withServices(async ({ vault }, audited) => {
-        await vault.dropOtherMasterKeys(audited);
+        await vault.finishMasterKeyChange(audited);
         print(
           options,
           { finished: true },

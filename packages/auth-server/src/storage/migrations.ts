@@ -1,12 +1,17 @@
 import type { Schema } from '@keyturn/service/database/migrate';
 import { first } from './migrations/001-first.js';
 import { identitiesAndBrowsers } from './migrations/002-identities-and-browsers.js';
+import { roleRemoval } from './migrations/005-role-removal.js';
 
 /** Released migrations never change. Add a new one after them. */
 export const SCHEMA: Schema = {
   table: 'migrations',
   setting: 'KEYTURN_DATABASE_URL',
-  migrations: { '001-first': first, '002-identities-and-browsers': identitiesAndBrowsers },
+  migrations: {
+    '001-first': first,
+    '002-identities-and-browsers': identitiesAndBrowsers,
+    '005-role-removal': roleRemoval,
+  },
 };
 
 /** Every table, with its primary key. */

@@ -2,6 +2,7 @@ import type { Database } from '@keyturn/service/database/open';
 import { notFound } from '@keyturn/service/problem';
 import type { AuditedStore, Change } from '../storage/change.js';
 import { change } from '../storage/change.js';
+import { idsOf, inBatches, ROWS_PER_BATCH } from '../storage/in-batches.js';
 import { insertUser, patchUser } from './changes.js';
 import { findUser, findUserByStableId } from './queries.js';
 import type { User } from './user.js';
@@ -60,12 +61,18 @@ export async function userOfIdentity(
   return insertUser(work, { ...fields, username, source, sessionsEndedAtMs: holder ? work.nowMs : null });
 }
 
-/** For a directory that is rebuilt with new ids: its users are tied again, by name. Returns how many were tied. */
-export function untieUsers(audited: AuditedStore, source: string): Promise<number> {
-  return change(audited, async ({ db, audit }) => {
-    const count = await db('users').where({ source }).whereNotNull('stableId').update({ stableId: null });
-    if (count === 0) throw notFound(`No user is tied to an id in a source named ${source}`);
-    await audit('user.untied', source, { count });
-    return count;
-  });
+/**
+ * For a directory that is rebuilt with new ids: its users are tied again, by name. Returns how many were tied.
+ * If it is stopped, running it again unties the rest.
+ */
+export async function untieUsers(audited: AuditedStore, source: string): Promise<number> {
+  const ids = await idsOf(audited.db, audited.db('users').where({ source }).whereNotNull('stableId').select('id'));
+  if (ids.length === 0) throw notFound(`No user is tied to an id in a source named ${source}`);
+  await inBatches(ids, ROWS_PER_BATCH, (batch, isFirst) =>
+    change(audited, async ({ db, audit }) => {
+      await db('users').whereIn('id', batch).update({ stableId: null });
+      if (isFirst) await audit('user.untied', source, { count: ids.length });
+    }),
+  );
+  return ids.length;
 }

@@ -1,8 +1,10 @@
 import { randomBytes } from 'node:crypto';
+import { readAside } from '@keyturn/service/database/aside';
+import type { Database } from '@keyturn/service/database/open';
 import { conflict } from '@keyturn/service/problem';
 import { Secret, TOTP } from 'otpauth';
 import type { Vault } from '../keys/vault.js';
-import type { AuditedStore, Change } from '../storage/change.js';
+import type { AuditedStore } from '../storage/change.js';
 import { digestOf } from '../storage/ids.js';
 import type { Store } from '../storage/store.js';
 import { updateUser } from './changes.js';
@@ -53,11 +55,21 @@ export function resetSecondFactor(audited: AuditedStore, user: User): Promise<Us
   }));
 }
 
+/** Nothing if it was voided after a leak, so that only a recovery code lets the user in. */
+async function openSecret(db: Database, vault: Vault, id: string, sealed: string): Promise<Buffer | undefined> {
+  const secret = await vault.unsealSecondFactor(db, sealed);
+  if (secret) return secret;
+  // A change of master key may have sealed it anew since the user was read.
+  const stored: string | undefined = (await db('users').where({ id }).first('totpSecret'))?.totpSecret;
+  return stored && stored !== sealed ? vault.unsealSecondFactor(db, stored) : undefined;
+}
+
 /** True at most once for any code: each is spent by a conditional UPDATE. */
 export async function spendCode({ db, now }: Store, vault: Vault, user: User, code: string): Promise<boolean> {
   const { id, totpSecret, recoveryCodes } = user;
   if (!totpSecret) return false;
-  const totpStep = stepOf((await vault.unseal(db, totpSecret)).toString(), code, now());
+  const secret = await openSecret(db, vault, id, totpSecret);
+  const totpStep = secret && stepOf(secret.toString(), code, now());
   if (totpStep !== undefined)
     return (await db('users').where({ id }).where('totpStep', '<', totpStep).update({ totpStep })) === 1;
   const unused = recoveryCodes ?? [];
@@ -70,12 +82,7 @@ export async function spendCode({ db, now }: Store, vault: Vault, user: User, co
   );
 }
 
-/** Gives each enrolled user a secret that nobody has, so that only a recovery code lets them in. Returns how many. */
-export async function voidAuthenticators({ db }: Change, vault: Vault): Promise<number> {
-  const ids = await db('users').whereNotNull('totpSecret').pluck('id');
-  for (const id of ids)
-    await db('users')
-      .where({ id })
-      .update({ totpSecret: await vault.seal(db, newTotpSecret()) });
-  return ids.length;
+export async function countEnrolledUsers(db: Database): Promise<number> {
+  const [row] = await readAside<{ count: number }>(db, db('users').whereNotNull('totpSecret').count({ count: '*' }));
+  return row?.count ?? 0;
 }

@@ -4,7 +4,7 @@ import { parsed } from '@keyturn/service/validate';
 import { z } from 'zod';
 import { authorityName } from '../../users/fields.js';
 import { listUsers, requireUser } from '../../users/queries.js';
-import { describeRole, listRoles, type Role, removeRole } from '../../users/roles.js';
+import { describeRole, findRoles, listRoles, removeRole } from '../../users/roles.js';
 import { resetSecondFactor } from '../../users/second-factor.js';
 import type { User } from '../../users/user.js';
 import { userInput, userPatch } from '../../users/users.js';
@@ -33,10 +33,7 @@ export function userRoutes(services: RouteServices): Route[] {
       query: z.object(paging),
       async handle(_ctx, { query }) {
         const { items, next } = await listUsers(store.db, query);
-        const roles = await store
-          .db<Role>('roles')
-          .whereIn('name', [...new Set(items.flatMap((user) => user.granted))])
-          .orderBy('id');
+        const roles = await findRoles(store.db, [...new Set(items.flatMap((user) => user.granted))]);
         return {
           items: items.map((user) => ({ ...user, roles: roles.filter((role) => user.granted.includes(role.name)) })),
           next,
