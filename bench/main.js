@@ -8,11 +8,12 @@ import * as gateway from './suites/gateway.js';
 import { glewlwyd } from './suites/glewlwyd.js';
 import * as grants from './suites/grants.js';
 import * as guard from './suites/guard.js';
+import { neighbours } from './suites/neighbours.js';
 import { revocation } from './suites/revocation.js';
 import * as scale from './suites/scale.js';
 
-const SUITES = { ...guard, ...gateway, ...grants, glewlwyd, revocation, ...scale, ...footprint };
-const NEEDS = { refreshPostgres: 'initdb', glewlwyd: 'glewlwyd' };
+const SUITES = { ...guard, ...gateway, ...grants, glewlwyd, revocation, ...scale, neighbours, ...footprint };
+const NEEDS = { refreshPostgres: 'initdb', neighbours: 'initdb', glewlwyd: 'glewlwyd' };
 const FULL = {
   rounds: 5,
   slicesPerRound: 4,
@@ -39,6 +40,7 @@ const SMOKE = {
   soakSeconds: 1,
   restSeconds: 0,
   transferMb: 3,
+  isSmoke: true,
 };
 
 const { values, positionals } = parseArgs({ options: { smoke: { type: 'boolean' } }, allowPositionals: true });
