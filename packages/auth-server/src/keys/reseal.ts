@@ -17,13 +17,15 @@ import type { MasterKeySource } from './master-key.js';
 async function resealUsers(audited: AuditedStore, source: MasterKeySource, userIds: string[]): Promise<void> {
   const { current, byId } = await readDataKeys(audited.db, source);
   const users = await audited.db('users').whereIn('id', userIds).whereNotNull('totpSecret').select('id', 'totpSecret');
-  const rows: [id: string, before: string, after: string][] = [];
-  for (const { id, totpSecret } of users) {
-    const key = byId.get(keyIdOf(totpSecret));
-    // A secret with no key was voided after a leak, and stays so.
-    if (key && key !== current.bytes)
-      rows.push([id, totpSecret, await encrypt(await decrypt(totpSecret, key), current)]);
-  }
+  const resealed = await Promise.all(
+    users.map(async ({ id, totpSecret }): Promise<string[][]> => {
+      const key = byId.get(keyIdOf(totpSecret));
+      // A secret with no key was voided after a leak, and stays so.
+      if (!key || key === current.bytes) return [];
+      return [[id, totpSecret, await encrypt(await decrypt(totpSecret, key), current)]];
+    }),
+  );
+  const rows = resealed.flat();
   if (rows.length === 0) return;
   await change(audited, async ({ db }) => {
     if ((await unwrapDataKey(db, source)).id !== current.id)
