@@ -2,6 +2,7 @@ import type { Schema } from '@keyturn/service/database/migrate';
 import { first } from './migrations/001-first.js';
 import { identitiesAndBrowsers } from './migrations/002-identities-and-browsers.js';
 import { timelinesAndUptime } from './migrations/003-timelines-and-uptime.js';
+import { roleRemoval } from './migrations/005-role-removal.js';
 
 /** Released migrations never change. Add a new one after them. */
 export const SCHEMA: Schema = {
@@ -11,6 +12,7 @@ export const SCHEMA: Schema = {
     '001-first': first,
     '002-identities-and-browsers': identitiesAndBrowsers,
     '003-timelines-and-uptime': timelinesAndUptime,
+    '005-role-removal': roleRemoval,
   },
 };
 
