@@ -41,7 +41,8 @@ services:
       KEYTURN_MASTER_KEY_FILE: /run/secrets/master_key
       KEYTURN_METRICS_TOKEN_FILE: /run/secrets/metrics_token
     secrets: [auth_database_url, master_key, metrics_token]
-    volumes: ["./deploy:/app/deploy:ro"]
+    # /var/tmp is for the temporary files of a large import.
+    volumes: ["./deploy:/app/deploy:ro", /var/tmp]
     healthcheck:
       <<: *health
       test: [CMD, node, -e, "fetch('http://127.0.0.1:9000/ready').then((r) => process.exit(r.ok ? 0 : 1))"]

@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from '@keyturn/service/logger';
 import type { Services } from './http/services.js';
+import { finishKilledImport } from './spring/import/staged-changes.js';
 import { sweep } from './storage/sweep.js';
 import { BEAT_MS, beat, signOff } from './storage/uptime.js';
 import { POLL_MS } from './storage/watcher.js';
@@ -36,6 +37,7 @@ export function startBackground(
     every(BEAT_MS, 'heartbeat', () => beat(store)),
     every(250, 'audit', () => log.flush()),
     every(1000, 'activity', () => activity.flush()),
+    every(2000, 'import', () => finishKilledImport({ ...store, actor: 'server' }, stop.signal)),
     every(30_000, 'sweep', () => sweep(store, settings)),
   ];
   return async () => {

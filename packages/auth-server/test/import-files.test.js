@@ -1,11 +1,12 @@
 import iconv from 'iconv-lite';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { Site } from '../../../e2e/support/site.js';
 import { testScope } from '../../../e2e/support/suites.js';
 import { fileTable } from '../dist/spring/import/files.js';
 import { Findings } from '../dist/spring/import/findings.js';
 import { readSourceClients } from '../dist/spring/import/read-clients.js';
 import { readUsers } from '../dist/spring/import/read-users.js';
+import { SourceUsers } from '../dist/spring/import/source-users.js';
 import { parseColumnMapping } from '../dist/spring/import/tables.js';
 
 const CLEAN = 'username,password,enabled,email\nzoë,{noop}œuf €,true,z@example.org\nyves,{noop}b,false,\n';
@@ -16,12 +17,10 @@ const EXPECTED = [
 
 async function read(content, columns = []) {
   const file = (await Site.create(testScope())).write('users.csv', content);
-  const findings = new Findings();
-  const { users } = await readUsers(
-    { users: fileTable(file, 'users', parseColumnMapping(columns)) },
-    undefined,
-    findings,
-  );
+  const source = new SourceUsers();
+  onTestFinished(() => source.close());
+  await readUsers({ users: fileTable(file, 'users', parseColumnMapping(columns)) }, undefined, new Findings(), source);
+  const users = [...source.userBatches(500)].flat();
   return users.map(({ username, password, enabled, email }) => ({ username, password, enabled, email }));
 }
 

@@ -3,7 +3,7 @@ import { fromEnvironment } from '@keyturn/service/settings/load';
 import { type Command, Option } from 'commander';
 import { BARE_HASHES, type BareHash } from '../passwords/formats.js';
 import { withDatabaseTables } from '../spring/import/databases.js';
-import { type ImportSummary, runImport } from '../spring/import/run.js';
+import type { ImportSummary } from '../spring/import/run.js';
 import { parseColumnMapping, TABLE_NAMES, type TableName, type Tables } from '../spring/import/tables.js';
 import { type JsonOption, repeated, withServices } from './command.js';
 
@@ -15,14 +15,14 @@ type Options = JsonOption &
   };
 
 /** Redrawn on a terminal; in a log, a line for each tenth. */
-function progressBar(): (done: number, total: number) => void {
+function progressBar(unit: string): (done: number, total: number) => void {
   const { isTTY } = process.stderr;
   let shown = 0;
   return (done, total) => {
     const step = Math.floor((done / total) * (isTTY ? 100 : 10));
     if (step === shown) return;
     shown = step;
-    const bar = `[${'#'.repeat(Math.floor((done / total) * 30)).padEnd(30, '.')}] ${done} of ${total} users`;
+    const bar = `[${'#'.repeat(Math.floor((done / total) * 30)).padEnd(30, '.')}] ${done} of ${total} ${unit}`;
     process.stderr.write(isTTY ? `\r${bar}${done === total ? '\n' : ''}` : `${bar}\n`);
   };
 }
@@ -72,6 +72,7 @@ export function addImportCommand(program: Command): void {
       const mapping = parseColumnMapping(options.column ?? []);
       const onEstimate = (count: number, seconds: number): void =>
         warn(`Wrapping ${count} plain or fast hashes in argon2id takes about ${seconds} s.`);
+      const { runImport } = await import('../spring/import/run.js');
       await withServices(async ({ passwords }, audited) => {
         const run = async (tables: Tables, notes: string[]): Promise<void> => {
           const summary = await runImport(audited, passwords, tables, {
@@ -79,7 +80,8 @@ export function addImportCommand(program: Command): void {
             dryRun,
             notes,
             onEstimate,
-            onProgress: progressBar(),
+            onProgress: progressBar('users'),
+            onApplied: progressBar('changes applied'),
           });
           print(options, summary, summaryText(summary));
         };

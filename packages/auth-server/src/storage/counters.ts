@@ -11,7 +11,9 @@ export interface Counters {
   revocations: number;
   /** The last import that finished. Users of a later one are not visible yet. */
   imports: number;
+  /** Until when an import is taken to be alive, and a number that changes whenever that lease is taken or ended. */
   importLeaseMs: number;
+  importHolder: number;
   /** Tokens issued under lifetimes that have since been shortened expire by these times. */
   accessFloorMs: number;
   refreshFloorMs: number;

@@ -1,12 +1,17 @@
 import type { Schema } from '@keyturn/service/database/migrate';
 import { first } from './migrations/001-first.js';
 import { identitiesAndBrowsers } from './migrations/002-identities-and-browsers.js';
+import { stagedImports } from './migrations/004-staged-imports.js';
 
 /** Released migrations never change. Add a new one after them. */
 export const SCHEMA: Schema = {
   table: 'migrations',
   setting: 'KEYTURN_DATABASE_URL',
-  migrations: { '001-first': first, '002-identities-and-browsers': identitiesAndBrowsers },
+  migrations: {
+    '001-first': first,
+    '002-identities-and-browsers': identitiesAndBrowsers,
+    '004-staged-imports': stagedImports,
+  },
 };
 
 /** Every table, with its primary key. */
@@ -26,4 +31,5 @@ export const TABLES = {
   browserSignIns: 'id',
   audit: 'id',
   activity: 'id',
+  stagedChanges: 'position',
 } as const;

@@ -3,6 +3,7 @@ import { isDuplicate } from '@keyturn/service/database/errors';
 import { conflict, notFound } from '@keyturn/service/problem';
 import { type AuditedStore, type Change, change } from '../storage/change.js';
 import { newId } from '../storage/ids.js';
+import { evictImport, seemsImporting } from '../storage/import-lease.js';
 import { nameKey } from './fields.js';
 import { findUserById } from './queries.js';
 import { ensureRoles } from './roles.js';
@@ -12,12 +13,14 @@ import { authoritiesOf, newUser, type User } from './user.js';
 export async function insertUser(work: Change, fields: Partial<User> & Pick<User, 'username'>): Promise<User> {
   const { db, counters, nowMs } = work;
   const user = newUser({ createdAtMs: nowMs, ...fields });
-  // What a killed import left behind does not hold the name.
-  if (counters.importLeaseMs < nowMs)
-    await db('users')
+  // What a killed import left behind does not hold the name. Should it be alive after all, it must not commit.
+  if (!seemsImporting(counters, nowMs)) {
+    const removed = await db('users')
       .where({ nameKey: nameKey(user.username) })
       .where('importId', '>', counters.imports)
       .delete();
+    if (removed > 0) await evictImport(work);
+  }
   try {
     await writeNewUsers(db, [user]);
   } catch (error) {

@@ -14,7 +14,10 @@ export interface Role {
 export async function ensureRoles({ db }: Change, names: Iterable<string>): Promise<void> {
   const wanted = new Set(names);
   if (wanted.size === 0) return;
-  for (const name of await db('roles').pluck('name')) wanted.delete(name);
+  for (const name of await db('roles')
+    .whereIn('name', [...wanted])
+    .pluck('name'))
+    wanted.delete(name);
   const last: number = (await db('roles').max({ id: 'id' }).first())?.id ?? 0;
   await insertRows(
     db,

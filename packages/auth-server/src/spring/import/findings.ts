@@ -1,6 +1,6 @@
 import { invalid, Problem } from '@keyturn/service/problem';
 import { type BareHash, type ForeignHash, parseForeignHash } from '../../passwords/formats.js';
-import type { Row, Table } from './tables.js';
+import type { Table, TakeRow } from './tables.js';
 
 const MAX_SHOWN = 20;
 
@@ -28,12 +28,12 @@ export class Findings {
     );
   }
 
-  async eachRow(table: Table | undefined, take: (row: Row, where: string) => void): Promise<void> {
+  async eachRow(table: Table | undefined, take: TakeRow): Promise<void> {
     await table?.((row, where) => {
       try {
         take(row, where);
       } catch (error) {
-        if (!(error instanceof Problem)) throw error;
+        if (!(error instanceof Problem) || error.kind === 'unavailable') throw error;
         this.error(where, error.message);
       }
     });

@@ -3,10 +3,18 @@ import type { Passwords } from '../../passwords/passwords.js';
 import { digestOf } from '../../storage/ids.js';
 import { newUser, type User } from '../../users/user.js';
 import { hashIn } from './findings.js';
-import type { SourceUser } from './read-users.js';
+import type { SourceUser } from './source-users.js';
 
 /** The source's row as last imported. Only a slow hash is noted: a digest of any other would be a way to crack it. */
 type Snapshot = [hash: string, enabled: 0 | 1, authorities: string[], email: string | null];
+
+/** What has changed in a user's source row since it was last imported. */
+export interface UserDifference extends Partial<Pick<User, 'passwordHash' | 'enabled' | 'email'>> {
+  imported: string;
+  /** Authorities. */
+  added: string[];
+  removed: string[];
+}
 
 function snapshotOf(source: SourceUser, hash: ForeignHash | undefined): Snapshot {
   return [
@@ -33,14 +41,14 @@ export async function importedUser(
 
 /**
  * For a user from an earlier import: carries over what has changed in the source since, and leaves what was changed
- * here. Returns how to patch the user as they are at commit, or nothing if the source is as it was.
+ * here. Returns nothing if the source is as it was.
  */
 export async function catchUp(
   source: SourceUser,
   known: User,
   bare: BareHash | undefined,
   passwords: Passwords,
-): Promise<((user: User) => Partial<User>) | undefined> {
+): Promise<UserDifference | undefined> {
   const hash = hashIn(source.password, bare);
   const now = snapshotOf(source, hash);
   const [oldHash, wasEnabled, oldAuthorities, oldEmail]: Snapshot = JSON.parse(known.imported ?? '');
@@ -59,12 +67,25 @@ export async function catchUp(
     oldEmail === source.email
   )
     return undefined;
-  const passwordHash = isNewPassword ? await passwords.adopt(hash) : undefined;
-  return (user) => ({
+  return {
     imported: JSON.stringify(now),
-    authorities: [...new Set([...user.authorities, ...added])].filter((name) => !removed.includes(name)),
-    ...(passwordHash && user.passwordChangedAtMs === null && { passwordHash }),
+    added,
+    removed,
+    ...(isNewPassword && { passwordHash: await passwords.adopt(hash) }),
     ...(wasEnabled !== source.enabled && { enabled: source.enabled === 1 }),
     ...(oldEmail !== source.email && { email: source.email }),
-  });
+  };
+}
+
+/** For the user as they are when the difference is applied, which may be long after it was found. */
+export function patchOf(
+  { imported, added, removed, passwordHash, ...fields }: UserDifference,
+  user: User,
+): Partial<User> {
+  return {
+    imported,
+    authorities: [...new Set([...user.authorities, ...added])].filter((name) => !removed.includes(name)),
+    ...(passwordHash && user.passwordChangedAtMs === null && { passwordHash }),
+    ...fields,
+  };
 }

@@ -3,27 +3,8 @@ import { parsed } from '@keyturn/service/validate';
 import type { BareHash } from '../../passwords/formats.js';
 import { authorityName, MAX_LIST_LENGTH, nameKey, plainText, username as validName } from '../../users/fields.js';
 import { type Findings, hashIn, listIn } from './findings.js';
+import type { Grantee, SourceUser, SourceUsers } from './source-users.js';
 import type { Row, Tables } from './tables.js';
-
-export interface SourceUser {
-  username: string;
-  nameKey: string;
-  where: string;
-  /** As it came. It is parsed again when needed, which keeps a million users small. */
-  password: string | null;
-  enabled: 0 | 1;
-  authorities: string[];
-  email: string | null;
-  firstName: string | null;
-  lastName: string | null;
-}
-
-export interface SourceUsers {
-  users: SourceUser[];
-  /** Every authority, with its description. */
-  roles: Map<string, string>;
-  formats: Record<string, number>;
-}
 
 const MUST_BE = {
   enabled: true,
@@ -46,26 +27,36 @@ function isEnabled(row: Row): boolean {
   });
 }
 
-export async function readUsers(tables: Tables, bare: BareHash | undefined, findings: Findings): Promise<SourceUsers> {
-  const byKey = new Map<string, SourceUser>();
-  const byId = new Map<string, SourceUser>();
-  const roles = new Map<string, string>();
+/** Fills `source`, and returns how many passwords there are of each format. */
+export async function readUsers(
+  tables: Tables,
+  bare: BareHash | undefined,
+  findings: Findings,
+  source: SourceUsers,
+): Promise<Record<string, number>> {
   const formats: Record<string, number> = {};
 
-  const grant = (user: SourceUser | undefined, names: string[]): void => {
-    if (!user) throw invalid('this row is about a user who is not among the users');
+  const addAuthorities = (
+    { username, authorities }: Pick<Grantee, 'username' | 'authorities'>,
+    names: string[],
+  ): void => {
     for (const name of names) {
-      if (!roles.has(name)) roles.set(parsed(authorityName, name, 'the authority'), '');
-      if (!user.authorities.includes(name)) user.authorities = user.authorities.concat(name);
+      if (!source.hasRole(name))
+        source.setRole({ name: parsed(authorityName, name, 'the authority'), description: '' });
+      if (!authorities.includes(name)) authorities.push(name);
     }
-    if (user.authorities.length > MAX_LIST_LENGTH)
-      throw invalid(`${user.username} has more than ${MAX_LIST_LENGTH} authorities`);
+    if (authorities.length > MAX_LIST_LENGTH) throw invalid(`${username} has more than ${MAX_LIST_LENGTH} authorities`);
+  };
+  const grant = (user: Grantee | undefined, names: string[]): void => {
+    if (!user) throw invalid('this row is about a user who is not among the users');
+    addAuthorities(user, names);
+    source.setAuthorities(user, user.authorities);
   };
 
   await findings.eachRow(tables.users, (row, where) => {
     const username = parsed(validName, row.username ?? '', 'the user name');
     const key = nameKey(username);
-    const twin = byKey.get(key);
+    const twin = source.find('nameKey', key);
     if (twin)
       throw invalid(
         `${username} ${twin.username === username ? 'is also' : `differs only in case or composition from ${twin.username}`} at ${twin.where}`,
@@ -84,35 +75,40 @@ export async function readUsers(tables: Tables, bare: BareHash | undefined, find
       firstName,
       lastName,
     };
-    const format = hashIn(row.password, bare)?.format ?? 'none';
+    const hash = hashIn(row.password, bare);
+    const format = hash?.format ?? 'none';
     formats[format] = (formats[format] ?? 0) + 1;
     if (format === 'none') findings.note('Users with no password, who cannot sign in until one is set', username);
     if (row.enabled === undefined) findings.note('The users have no enabled column, so they are taken as enabled');
-    if (tables.userRoles && (!row.id || byId.has(row.id)))
+    const sourceId = tables.userRoles ? (row.id ?? '') : null;
+    if (sourceId === '' || (sourceId && source.find('sourceId', sourceId)))
       throw invalid('the id, which the join table needs, is missing or repeated');
-    if (tables.userRoles) byId.set(row.id ?? '', user);
-    byKey.set(key, user);
-    grant(user, listIn(row.authorities));
+    try {
+      addAuthorities(user, listIn(row.authorities));
+    } finally {
+      // Even with a wrong authority, so that the same run reports a second user of this name.
+      source.add(user, sourceId, hash?.kind === 'slow');
+    }
   });
   // The other tables would only repeat these errors, as users who are missing.
   findings.requireNoErrors();
 
   await findings.eachRow(tables.authorities, (row) => {
-    if (row.authority) grant(byKey.get(nameKey(row.username ?? '')), listIn(row.authority));
+    if (row.authority) grant(source.find('nameKey', nameKey(row.username ?? '')), listIn(row.authority));
   });
-  const roleNames = new Map<string, string>();
   await findings.eachRow(tables.roles, (row) => {
     const name = parsed(authorityName, row.name ?? '', 'the role name');
-    if (!row.id || roleNames.has(row.id)) throw invalid('the id is missing or repeated');
-    roleNames.set(row.id, name);
-    roles.set(name, row.description ?? '');
+    if (!row.id || !source.addRoleId(row.id, name)) throw invalid('the id is missing or repeated');
+    // PostgreSQL would refuse it, and only after the commit.
+    if (row.description?.includes('\0')) throw invalid('the description has a NUL character');
+    source.setRole({ name, description: row.description ?? '' });
   });
   await findings.eachRow(tables.userRoles, (row) => {
-    const name = roleNames.get(row.roleId ?? '');
+    const name = source.roleNameOf(row.roleId ?? '');
     if (name === undefined) throw invalid('this row is about a role that is not among the roles');
-    grant(byId.get(row.userId ?? ''), [name]);
+    grant(source.find('sourceId', row.userId ?? ''), [name]);
   });
-  if (byKey.size > 0 && roles.size === 0) findings.note('No authorities were found, so the users have none');
-  // In the order of the index, so that each batch writes few pages.
-  return { users: [...byKey.values()].sort((a, b) => (a.nameKey < b.nameKey ? -1 : 1)), roles, formats };
+  if (source.userCount > 0 && source.roleCount === 0)
+    findings.note('No authorities were found, so the users have none');
+  return formats;
 }

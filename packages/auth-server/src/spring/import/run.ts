@@ -1,20 +1,25 @@
 import { invalid } from '@keyturn/service/problem';
-import { findClient, insertClient } from '../../clients/clients.js';
+import { findClient } from '../../clients/clients.js';
 import { type BareHash, DIGESTS } from '../../passwords/formats.js';
 import type { Passwords } from '../../passwords/passwords.js';
-import type { AuditedStore, Change } from '../../storage/change.js';
+import type { AuditedStore } from '../../storage/change.js';
 import { newId } from '../../storage/ids.js';
-import { patchUser } from '../../users/changes.js';
 import { nameKey } from '../../users/fields.js';
-import { findUserById, findUsers } from '../../users/queries.js';
-import { ensureRoles } from '../../users/roles.js';
+import { findUsers } from '../../users/queries.js';
 import type { User } from '../../users/user.js';
 import { Findings } from './findings.js';
 import { catchUp, importedUser } from './imported-users.js';
 import { readSourceClients, type SourceClient } from './read-clients.js';
-import { readUsers, type SourceUser } from './read-users.js';
+import { readUsers } from './read-users.js';
+import { type SourceUser, SourceUsers } from './source-users.js';
+import { firstPendingChange, type StagedChange } from './staged-changes.js';
 import { Staging } from './staging.js';
 import type { Tables } from './tables.js';
+
+const BATCH = 500;
+/** For rows that may each need an argon2id hash, so that the lease is renewed in time. */
+const HASHING_BATCH = 50;
+const CLIENT_KEPT = 'Clients that were already here and are left as they are';
 
 export interface ImportOptions {
   bareHash: BareHash | undefined;
@@ -22,6 +27,8 @@ export interface ImportOptions {
   notes: readonly string[];
   onEstimate(count: number, seconds: number): void;
   onProgress(done: number, total: number): void;
+  /** After the commit, when the changes to users, clients and roles are many. */
+  onApplied(done: number, total: number): void;
 }
 
 export interface ImportSummary {
@@ -35,8 +42,6 @@ export interface ImportSummary {
   notes: string[];
 }
 
-type Update = { id: string; patch(user: User): Partial<User> };
-
 async function estimateWrapping(
   hashes: Record<string, number>,
   passwords: Passwords,
@@ -49,10 +54,10 @@ async function estimateWrapping(
   return { count, seconds: Math.ceil(((performance.now() - startMs) / sample / 1000) * count) };
 }
 
+/** Compares the source with what is here, and stages the difference. A dry run has no staging. */
 class Run {
-  readonly findings = new Findings();
-  readonly counts = { added: 0, updated: 0, unchanged: 0 };
-  readonly #updates: Update[] = [];
+  readonly users = { added: 0, updated: 0, unchanged: 0 };
+  readonly clients = { added: 0, unchanged: 0 };
   // Ids that follow each other keep the primary key's index from being rewritten all over.
   readonly #idPrefix = newId().slice(0, 28);
 
@@ -60,49 +65,99 @@ class Run {
     private readonly audited: AuditedStore,
     private readonly passwords: Passwords,
     private readonly options: ImportOptions,
+    private readonly findings: Findings,
     private readonly staging: Staging | undefined,
   ) {}
 
-  async takeBatch(batch: SourceUser[]): Promise<void> {
+  /** In the order in which the changes are applied. */
+  async takeAll(source: SourceUsers, clients: SourceClient[], batchSize: number): Promise<void> {
+    for (let at = 0; at < clients.length; at += HASHING_BATCH)
+      await this.#takeClients(clients.slice(at, at + HASHING_BATCH));
+    for (const roles of source.roleBatches(BATCH))
+      await this.staging?.add(
+        [],
+        roles.map((role) => ({ kind: 'role', ...role })),
+      );
+    let done = 0;
+    for (const batch of source.userBatches(batchSize)) {
+      await this.#takeUsers(batch);
+      done += batch.length;
+      this.options.onProgress(done, source.userCount);
+    }
+    this.findings.requireNoErrors();
+  }
+
+  async #takeClients(batch: SourceClient[]): Promise<void> {
+    const fresh: SourceClient[] = [];
+    for (const client of batch) {
+      if (await findClient(this.audited.db, client.id)) this.findings.note(CLIENT_KEPT, client.id);
+      else fresh.push(client);
+    }
+    this.clients.added += fresh.length;
+    this.clients.unchanged += batch.length - fresh.length;
+    const changeOf = async ({ id, secret, config }: SourceClient): Promise<StagedChange> => ({
+      kind: 'client',
+      id,
+      secretHash: secret ? await this.passwords.adopt(secret) : null,
+      config,
+    });
+    await this.staging?.add([], await Promise.all(fresh.map(changeOf)));
+  }
+
+  async #takeUsers(batch: SourceUser[]): Promise<void> {
     const stored = await findUsers(
       this.audited.db,
       batch.map((user) => user.nameKey),
     );
     const known = new Map(stored.map((user) => [nameKey(user.username), user]));
-    const fresh = await Promise.all(batch.map((source) => this.#take(source, known.get(source.nameKey))));
-    await this.staging?.add(fresh.filter((user) => user !== undefined));
+    const outcomes = await Promise.all(
+      batch.map((source) => {
+        const user = known.get(source.nameKey);
+        return user ? this.#takeKnownUser(source, user) : this.#takeNewUser(source);
+      }),
+    );
+    const taken = outcomes.filter((outcome) => outcome !== undefined);
+    await this.staging?.add(
+      taken.filter((outcome) => 'username' in outcome),
+      taken.filter((outcome) => 'kind' in outcome),
+    );
   }
 
-  async #take(source: SourceUser, known: User | undefined): Promise<User | undefined> {
-    const { passwords, staging, findings, counts } = this;
-    const { bareHash } = this.options;
-    if (!known) {
-      const id = this.#idPrefix + (counts.added++).toString(16).padStart(8, '0');
-      return (
-        staging &&
-        importedUser(source, bareHash, passwords, { id, importId: staging.importId, createdAtMs: this.audited.now() })
-      );
-    }
+  async #takeNewUser(source: SourceUser): Promise<User | undefined> {
+    const id = this.#idPrefix + (this.users.added++).toString(16).padStart(8, '0');
+    if (!this.staging) return undefined;
+    const own = { id, importId: this.staging.importId, createdAtMs: this.audited.now() };
+    return importedUser(source, this.options.bareHash, this.passwords, own);
+  }
+
+  async #takeKnownUser(source: SourceUser, known: User): Promise<StagedChange | undefined> {
     if (known.username !== source.username)
-      findings.error(
+      this.findings.error(
         source.where,
         `${source.username} differs only in case or composition from ${known.username}, who is already here`,
       );
-    else if (!known.imported) findings.note('Users who were already here and are left as they are', source.username);
-    const patch = known.imported ? await catchUp(source, known, bareHash, passwords) : undefined;
-    if (patch) this.#updates.push({ id: known.id, patch });
-    counts[patch ? 'updated' : 'unchanged']++;
-    return undefined;
+    else if (!known.imported)
+      this.findings.note('Users who were already here and are left as they are', source.username);
+    const difference = known.imported ? await catchUp(source, known, this.options.bareHash, this.passwords) : undefined;
+    this.users[difference ? 'updated' : 'unchanged']++;
+    return difference && { kind: 'user', id: known.id, difference };
   }
 
-  async applyUpdates(work: Change): Promise<void> {
-    for (const { id, patch } of this.#updates) {
-      const user = await findUserById(work.db, id);
-      if (!user) continue;
-      await patchUser(work, user, 'user.imported-again', patch(user));
-      // The change was made on the old server, so it says nothing against the tokens which that server issued.
-      await work.db('users').where({ id }).update({ sessionsEndedAtMs: user.sessionsEndedAtMs });
-    }
+  async commit(staging: Staging): Promise<void> {
+    const { users, clients, findings, options } = this;
+    await staging.commit(
+      { users, clients: clients.added },
+      {
+        onProgress(position) {
+          if (staging.changeCount > BATCH) options.onApplied(position, staging.changeCount);
+        },
+        onClientKept(id) {
+          findings.note(CLIENT_KEPT, id);
+          clients.added--;
+          clients.unchanged++;
+        },
+      },
+    );
   }
 }
 
@@ -116,49 +171,29 @@ export async function runImport(
     throw invalid('Authorities are imported together with their users; add --users');
   if (!tables.roles !== !tables.userRoles)
     throw invalid('The role table and the join table are needed together (--roles and --user-roles)');
-  const staging = options.dryRun ? undefined : new Staging(audited);
-  const run = new Run(audited, passwords, options, staging);
-  const { findings } = run;
+  const findings = new Findings();
   for (const note of options.notes) findings.note(note);
-
-  const clients = await readSourceClients(tables.clients, options.bareHash, findings);
-  const { users, roles, formats: hashes } = await readUsers(tables, options.bareHash, findings);
-  findings.requireNoErrors();
-  const newClients: SourceClient[] = [];
-  for (const client of clients) {
-    if (client.secret) hashes[client.secret.format] = (hashes[client.secret.format] ?? 0) + 1;
-    if (await findClient(audited.db, client.id))
-      findings.note('Clients that were already here and are left as they are', client.id);
-    else newClients.push(client);
-  }
-  const wrapping = await estimateWrapping(hashes, passwords);
-  if (wrapping.count > 0) options.onEstimate(wrapping.count, wrapping.seconds);
-  const secretHashes = staging
-    ? await Promise.all(newClients.map(({ secret }) => (secret ? passwords.adopt(secret) : null)))
-    : [];
-
-  await staging?.begin();
+  const source = new SourceUsers();
   try {
-    const batchSize = wrapping.count > users.length / 20 ? 50 : 500;
-    for (let done = 0; done < users.length; done += batchSize) {
-      await run.takeBatch(users.slice(done, done + batchSize));
-      options.onProgress(Math.min(done + batchSize, users.length), users.length);
-    }
+    const clients = await readSourceClients(tables.clients, options.bareHash, findings);
+    const hashes = await readUsers(tables, options.bareHash, findings, source);
     findings.requireNoErrors();
-    await staging?.commit(async (work) => {
-      await ensureRoles(work, roles.keys());
-      for (const [name, description] of roles)
-        if (description) await work.db('roles').where({ name, description: '' }).update({ description });
-      await run.applyUpdates(work);
-      for (const [index, { id, config }] of newClients.entries())
-        await insertClient(work, { id, secretHash: secretHashes[index] ?? null, ...config });
-      await work.audit('import.finished', 'spring', { users: run.counts, clients: newClients.length });
-    });
-  } catch (error) {
-    // Whatever this leaves stays hidden, and the next import clears it.
-    await staging?.abandon().catch(() => {});
-    throw error;
+    for (const { secret } of clients) if (secret) hashes[secret.format] = (hashes[secret.format] ?? 0) + 1;
+    const wrapping = await estimateWrapping(hashes, passwords);
+    if (wrapping.count > 0) options.onEstimate(wrapping.count, wrapping.seconds);
+
+    const staging = options.dryRun ? undefined : new Staging(audited);
+    const run = new Run(audited, passwords, options, findings, staging);
+    const takeAll = (): Promise<void> =>
+      run.takeAll(source, clients, wrapping.count > source.userCount / 20 ? HASHING_BATCH : BATCH);
+    if (staging) await staging.hold(() => takeAll().then(() => run.commit(staging)));
+    else {
+      if (await firstPendingChange(audited.db))
+        findings.note('An earlier import is not wholly applied yet, so its changes are counted again');
+      await takeAll();
+    }
+    return { dryRun: options.dryRun, users: run.users, clients: run.clients, hashes, wrapping, notes: findings.notes };
+  } finally {
+    source.close();
   }
-  const clientCounts = { added: newClients.length, unchanged: clients.length - newClients.length };
-  return { dryRun: options.dryRun, users: run.counts, clients: clientCounts, hashes, wrapping, notes: findings.notes };
 }

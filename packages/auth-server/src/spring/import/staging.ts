@@ -1,82 +1,84 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { isDuplicate } from '@keyturn/service/database/errors';
-import { conflict } from '@keyturn/service/problem';
-import { type AuditedStore, type Change, change } from '../../storage/change.js';
+import { conflict, messageOf, unavailable } from '@keyturn/service/problem';
+import type { AuditEntry } from '../../storage/audit.js';
+import type { AuditedStore, Change } from '../../storage/change.js';
+import { ImportLease } from '../../storage/import-lease.js';
+import { TABLES } from '../../storage/migrations.js';
 import { writeNewUsers } from '../../users/rows.js';
 import type { User } from '../../users/user.js';
+import { type RollForwardOptions, rollForward, type StagedChange, writeStagedChanges } from './staged-changes.js';
 
-const LEASE_MS = 10_000;
+const DELETED_PER_STEP = 500;
 
 /**
- * All or nothing, without one long transaction that would stop sign-ins on SQLite: users are written in small
- * batches under the next import id, which hides them until `commit` moves the counter. A lease keeps a second
- * import out, and runs out by itself if this one is killed.
+ * All or nothing, without one long transaction that would stop grants. New users and all other changes are written
+ * in small batches under the next import id, where they have no effect. `commit` moves one counter, which shows the
+ * users. From then on the changes are certain to be applied, by this process or another.
  */
 export class Staging {
   importId = 0;
-  #leaseMs = 0;
+  changeCount = 0;
+  readonly #lease: ImportLease;
 
-  constructor(private readonly audited: AuditedStore) {}
-
-  async begin(): Promise<void> {
-    const giveUpAtMs = this.audited.now() + LEASE_MS;
-    const tryLease = (): Promise<boolean> =>
-      change(this.audited, async (work) => {
-        if (work.counters.importLeaseMs > work.nowMs) return false;
-        this.importId = work.counters.imports + 1;
-        this.#leaseMs = work.nowMs + LEASE_MS;
-        await work.set('importLeaseMs', this.#leaseMs);
-        return true;
-      });
-    while (!(await tryLease())) {
-      if (this.audited.now() > giveUpAtMs) throw conflict('Another import is running; wait for it to finish');
-      await sleep(500);
-    }
-    await this.#clear();
+  constructor(private readonly audited: AuditedStore) {
+    this.#lease = new ImportLease(audited);
   }
 
-  async #leased<Result>(step: (work: Change) => Promise<Result>, forMs = LEASE_MS): Promise<Result> {
-    const { result, untilMs } = await change(this.audited, async (work) => {
-      if (work.counters.importLeaseMs !== this.#leaseMs)
-        throw conflict('Another import has taken over; nothing was imported by this one');
-      const result = await step(work);
-      const untilMs = this.audited.now() + forMs;
-      await work.set('importLeaseMs', untilMs);
-      return { result, untilMs };
-    });
-    this.#leaseMs = untilMs;
-    return result;
-  }
-
-  async #clear(): Promise<void> {
-    const deleteSome = ({ db }: Change): Promise<number> =>
-      db('users')
-        .whereIn('id', db('users').where({ importId: this.importId }).limit(1000).select('id'))
-        .delete();
-    while ((await this.#leased(deleteSome)) > 0) await sleep(5);
-  }
-
-  async add(users: User[]): Promise<void> {
+  /** Runs `stage` under the lease. What a killed import left is first finished if it was committed, or else removed. */
+  async hold(stage: () => Promise<void>): Promise<void> {
+    await this.#lease.acquire();
     try {
-      await this.#leased(({ db }) => writeNewUsers(db, users));
+      await rollForward(this.audited.db, this.#lease);
+      this.importId = await this.#lease.exclusiveStep(async ({ counters }) => counters.imports + 1);
+      await this.#discard();
+      await stage();
+    } catch (error) {
+      // Whatever this leaves has no effect, and the next import removes it.
+      await this.#discard().catch(() => {});
+      throw error;
+    } finally {
+      await this.#lease.release();
+    }
+  }
+
+  async add(users: readonly User[], changes: readonly StagedChange[]): Promise<void> {
+    const first = { position: this.changeCount + 1, importId: this.importId, actor: this.audited.actor };
+    try {
+      await this.#lease.exclusiveStep(async ({ db }) => {
+        await writeNewUsers(db, users);
+        await writeStagedChanges(db, first, changes);
+      });
     } catch (error) {
       throw isDuplicate(error)
         ? conflict('A user was added during the import under a name in it; nothing was imported. Run it again')
         : error;
     }
-    // SQLite has no queue for its write lock, so a waiting server needs a gap to find it free.
-    await sleep(8);
+    this.changeCount += changes.length;
   }
 
-  commit(finish: (work: Change) => Promise<void>): Promise<void> {
-    return this.#leased(async (work) => {
-      await finish(work);
+  async commit(detail: AuditEntry['detail'], options: RollForwardOptions): Promise<void> {
+    await this.#lease.exclusiveStep(async (work) => {
+      await work.audit('import.finished', 'spring', detail);
       await work.set('imports', this.importId);
-    }, 0);
+    });
+    await rollForward(this.audited.db, this.#lease, options).catch((error: unknown) => {
+      throw unavailable(
+        `The import is committed, but not all of it is applied yet; a running server or the next import does the rest (${messageOf(error)})`,
+        error,
+      );
+    });
   }
 
-  async abandon(): Promise<void> {
-    await this.#clear();
-    await this.#leased(async () => {}, 0);
+  /** Removes what is staged, unless it is committed: the answer to a commit can be lost. */
+  async #discard(): Promise<void> {
+    const { importId } = this;
+    for (const table of ['users', 'stagedChanges'] as const) {
+      const key = TABLES[table];
+      const deleteSome = async ({ db, counters }: Change): Promise<number> =>
+        importId <= counters.imports
+          ? 0
+          : db(table).whereIn(key, db(table).where({ importId }).limit(DELETED_PER_STEP).select(key)).delete();
+      while ((await this.#lease.exclusiveStep(deleteSome)) > 0);
+    }
   }
 }

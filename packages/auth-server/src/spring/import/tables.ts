@@ -57,8 +57,10 @@ export const TABLE_NAMES = Object.keys(LAYOUTS) as TableName[];
 /** `undefined`: the table has no such column. `null`: the cell is empty. */
 export type Row = Record<string, string | null | undefined>;
 
-/** Calls `take` for each row, with where it is, such as `users.csv:7`. */
-export type Table = (take: (row: Row, where: string) => void) => Promise<void>;
+/** Gets a row, with where it is, such as `users.csv:7`. */
+export type TakeRow = (row: Row, where: string) => void;
+/** Calls `take` for each row. */
+export type Table = (take: TakeRow) => Promise<void>;
 export type Tables = Partial<Record<TableName, Table>>;
 
 /** From `--column users.username=login`. */
