@@ -12,7 +12,7 @@ import { revocation } from './suites/revocation.js';
 import * as scale from './suites/scale.js';
 
 const SUITES = { ...guard, ...gateway, ...grants, glewlwyd, revocation, ...scale, ...footprint };
-const NEEDS = { refreshPostgres: 'initdb', glewlwyd: 'glewlwyd' };
+const NEEDS = { refreshPostgres: 'initdb', importingPostgres: 'initdb', glewlwyd: 'glewlwyd' };
 const FULL = {
   rounds: 5,
   slicesPerRound: 4,

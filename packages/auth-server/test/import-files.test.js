@@ -1,5 +1,9 @@
+import { existsSync, readdirSync, readFileSync, readlinkSync, statSync } from 'node:fs';
+import { writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
 import iconv from 'iconv-lite';
 import { expect, onTestFinished, test } from 'vitest';
+import { run } from '../../../e2e/support/processes.js';
 import { Site } from '../../../e2e/support/site.js';
 import { testScope } from '../../../e2e/support/suites.js';
 import { fileTable } from '../dist/spring/import/files.js';
@@ -56,6 +60,8 @@ test.each(
     ),
     JSON: JSON.stringify(EXPECTED),
     'JSON under a name': JSON.stringify({ users: EXPECTED }),
+    'JSON, indented': JSON.stringify({ users: EXPECTED }, null, 2),
+    'JSON lines that start with a list': EXPECTED.map((row) => JSON.stringify({ roles: ['A'], ...row })).join('\n'),
     'JSON lines': EXPECTED.map((row) => JSON.stringify(row)).join('\n'),
   }),
 )('an export with %s gives the same users', async (_name, content) => {
@@ -77,6 +83,10 @@ test.each([
     Buffer.concat([Buffer.from(CLEAN), iconv.encode('andré,{noop}c,true,\n', 'latin1')]),
     /users.csv:4: this line is not UTF-8/,
   ],
+  ['[\n{"username": "a"},\n{"username" "b"},\n{}\n]', /users.csv:3: not valid JSON/],
+  ['{"users": [\n{"username": "a"},\n{"user', /users.csv:3: not valid JSON, or cut off/],
+  ['{"username": "a"}\n\n{"username": }\n', /users.csv:3: not valid JSON/],
+  ['[{"username": "a"}, 7]', /users.csv: entry 2 is not an object/],
   [Buffer.from('504b0304', 'hex'), /is a spreadsheet/],
   ['', /is empty/],
 ])('what is ambiguous is refused with the file, line and cause (%#)', async (content, message) => {
@@ -96,3 +106,74 @@ test.each([
   const reading = readSourceClients(fileTable(file, 'clients', new Map()), undefined, findings);
   await expect(reading.then(() => findings.requireNoErrors())).rejects.toThrow(message);
 });
+
+async function rowsIn(file) {
+  const rows = [];
+  await fileTable(file, 'users', new Map())((row, where) => rows.push({ ...row, where }));
+  return rows;
+}
+
+test.each(['utf-8', 'utf-16le', 'utf-16be'])(
+  'in %s, a character or a line end may lie across the pieces in which a file is read',
+  async (encoding) => {
+    const site = await Site.create(testScope());
+    const charactersPerPiece = 32_768 / iconv.encode('a', encoding).length;
+    for (let before = 1; before <= 8; before++) {
+      const start = 'username,password\r\na,'.padEnd(charactersPerPiece - before, 'x');
+      const file = site.write('users.csv', iconv.encode(`${start}😀\r\r\nb,€\r`, encoding));
+      expect(await rowsIn(file)).toEqual([
+        { username: 'a', password: expect.stringMatching(/^x+😀$/u), where: `${file}:2` },
+        { username: 'b', password: '€', where: `${file}:3` },
+      ]);
+    }
+  },
+);
+
+test('the end of a long file still decides its encoding and its JSON columns', async () => {
+  const site = await Site.create(testScope());
+  const long = 'x'.repeat(100_000);
+  const csv = site.write('users.csv', iconv.encode(`username,password\na,${long}\nzoë,b`, 'windows-1252'));
+  expect((await rowsIn(csv))[1].username).toBe('zoë');
+  const rows = [
+    { username: 'a', password: long },
+    { username: 'b', password: '\ufeffb', enabled: false },
+  ];
+  expect(await rowsIn(site.write('users.json', JSON.stringify(rows)))).toMatchObject([
+    { password: long, enabled: null },
+    { password: '\ufeffb', enabled: 'false' },
+  ]);
+});
+
+test.skipIf(process.platform === 'win32')('an export can come through a pipe', async () => {
+  const pipe = join(testScope().directory(), 'users');
+  await run('mkfifo', [pipe]);
+  const [rows] = await Promise.all([rowsIn(pipe), writeFile(pipe, JSON.stringify(EXPECTED))]);
+  expect(rows.map(({ username }) => username)).toEqual(['yves', 'zoë']);
+});
+
+test.skipIf(!existsSync('/proc/self/fd'))(
+  'temporary files are private and unlinked, and hold no plain password',
+  async () => {
+    // Enough to overflow the cache, before which there is no file.
+    const lines = Array.from({ length: 10_000 }, (_, index) => `u${index},{noop}${'hunter2 '.repeat(120)}`);
+    const file = (await Site.create(testScope())).write('users.csv', `username,password\n${lines.join('\n')}`);
+    const source = new SourceUsers();
+    onTestFinished(() => source.close());
+    let temporary;
+    const users = (take) =>
+      fileTable(
+        file,
+        'users',
+        new Map(),
+      )((row, where) => {
+        take(row, where);
+        if (row.username !== 'u9999') return;
+        temporary = readdirSync('/proc/self/fd')
+          .map((descriptor) => `/proc/self/fd/${descriptor}`)
+          .filter((path) => existsSync(path) && /etilqs.*\(deleted\)$/.test(readlinkSync(path)))
+          .map((path) => ({ mode: statSync(path).mode & 0o777, hasPassword: readFileSync(path).includes('hunter2') }));
+      });
+    await readUsers({ users }, undefined, new Findings(), source);
+    expect(temporary).toEqual(Array(2).fill({ mode: 0o600, hasPassword: false }));
+  },
+);

@@ -2,7 +2,7 @@ import { createCipheriv, createDecipheriv, randomBytes } from 'node:crypto';
 import { codeOf, unavailable } from '@keyturn/service/problem';
 import Sqlite, { type Statement } from 'better-sqlite3';
 
-const CACHE_KIB = 24_000;
+const CACHE_KIB = 8000;
 const [IV_BYTES, TAG_BYTES] = [12, 16];
 
 type Value = string | number | Buffer | null;
