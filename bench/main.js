@@ -13,7 +13,7 @@ import { revocation } from './suites/revocation.js';
 import * as scale from './suites/scale.js';
 
 const SUITES = { ...guard, ...gateway, ...grants, glewlwyd, revocation, ...scale, neighbours, ...footprint };
-const NEEDS = { refreshPostgres: 'initdb', neighbours: 'initdb', glewlwyd: 'glewlwyd' };
+const NEEDS = { refreshPostgres: 'initdb', importingPostgres: 'initdb', neighbours: 'initdb', glewlwyd: 'glewlwyd' };
 const FULL = {
   rounds: 5,
   slicesPerRound: 4,

@@ -4,6 +4,7 @@ import { isPostgres } from '@keyturn/service/database/open';
 import type { Logger } from '@keyturn/service/logger';
 import type { Services } from './http/services.js';
 import { scheduleTimes } from './keys/rotation.js';
+import { finishKilledImport } from './spring/import/staged-changes.js';
 import { describeClockTrouble } from './storage/clock.js';
 import { BEAT_MS, beat, signOff } from './storage/heartbeat.js';
 import { noticeRestore } from './storage/restores.js';
@@ -54,6 +55,7 @@ export function startBackground(
     every(250, 'audit', () => log.flush()),
     every(250, 'checkpoint', () => tendWriteAheadLog(store.db)),
     every(1000, 'activity', () => activity.flush()),
+    every(2000, 'import', () => finishKilledImport({ ...store, actor: 'server' }, stop.signal)),
     every(30_000, 'sweep', () => sweep(store, settings)),
   ];
   return async () => {

@@ -6,6 +6,7 @@ import { applyClientPatch, readClients } from '../clients/clients.js';
 import type { Change } from '../storage/change.js';
 import { type AuditedStore, change } from '../storage/change.js';
 import { newId } from '../storage/ids.js';
+import { inBatches } from '../storage/in-batches.js';
 import { fingerprintOf, noteRevokedKey } from './receipts.js';
 import type { Vault } from './vault.js';
 
@@ -100,12 +101,19 @@ export function importLegacyKey(
   });
 }
 
+const pinnedClientIds = (db: Database): Promise<string[]> =>
+  db('clients').where('config', 'like', '%"pinned":true%').pluck('id');
+
+async function unpin(work: Change, ids: readonly string[]): Promise<void> {
+  for (const { id, pinned } of await readClients(work.db, ids))
+    if (pinned) await applyClientPatch(work, id, { pinned: false });
+}
+
 /** Unpins every client and voids what Keyturn signed with the key. Their sessions go on. False if there is no key. */
 export async function deleteLegacyKey(work: Change): Promise<boolean> {
   const row = await work.db('legacyKeys').first();
   if (!row) return false;
-  for (const { id, pinned } of await readClients(work.db))
-    if (pinned) await applyClientPatch(work, id, { pinned: false });
+  await unpin(work, await pinnedClientIds(work.db));
   await work.db('legacyKeys').delete();
   await work.revoke(row.kid, await work.horizon('access'));
   await noteRevokedKey(work, fingerprintOf(row.kid));
@@ -115,5 +123,6 @@ export async function deleteLegacyKey(work: Change): Promise<boolean> {
 }
 
 export async function removeLegacyKey(audited: AuditedStore): Promise<void> {
+  await inBatches(await pinnedClientIds(audited.db), 10, (ids) => change(audited, (work) => unpin(work, ids)));
   if (!(await change(audited, deleteLegacyKey))) throw notFound('No legacy key is imported');
 }

@@ -2,6 +2,7 @@ import type { Schema } from '@keyturn/service/database/migrate';
 import { first } from './migrations/001-first.js';
 import { identitiesAndBrowsers } from './migrations/002-identities-and-browsers.js';
 import { timelinesAndUptime } from './migrations/003-timelines-and-uptime.js';
+import { stagedImports } from './migrations/004-staged-imports.js';
 import { roleRemoval } from './migrations/005-role-removal.js';
 
 /** Released migrations never change. Add a new one after them. */
@@ -12,6 +13,7 @@ export const SCHEMA: Schema = {
     '001-first': first,
     '002-identities-and-browsers': identitiesAndBrowsers,
     '003-timelines-and-uptime': timelinesAndUptime,
+    '004-staged-imports': stagedImports,
     '005-role-removal': roleRemoval,
   },
 };
@@ -37,4 +39,5 @@ export const TABLES = {
   browserSignIns: 'id',
   audit: 'id',
   activity: 'id',
+  stagedChanges: 'position',
 } as const;

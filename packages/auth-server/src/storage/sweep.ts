@@ -2,6 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { ACTIVITY_RETENTION_MS } from './activity.js';
 import { newestEntryPast } from './audit.js';
 import { readCounters } from './counters.js';
+import { idsOf, inBatches } from './in-batches.js';
 import { TABLES } from './migrations.js';
 import type { Store } from './store.js';
 
@@ -10,8 +11,8 @@ const MAX_BATCHES = 200;
 /** What protects someone stays this long after it has expired. */
 const KEPT_MS = 86_400_000;
 
-/** Small batches with a pause between, so that requests get the database in the gaps. */
-async function inBatches(step: () => Promise<number>): Promise<void> {
+/** Repeats a step that found a full batch, with a pause between, so that requests get the database in the gaps. */
+async function whileFull(step: () => Promise<number>): Promise<void> {
   for (let round = 0; round < MAX_BATCHES && (await step()) >= BATCH; round++) await sleep(20);
 }
 
@@ -23,7 +24,7 @@ export async function sweep(
   clock.observe(await readCounters(db));
   const nowMs = clock.earliestMs();
   const deleteBefore = (table: keyof typeof TABLES, column: string, limit: number): Promise<void> =>
-    inBatches(async () => {
+    whileFull(async () => {
       const ids = await db(table).where(column, '<', limit).limit(BATCH).pluck(TABLES[table]);
       return ids.length && db(table).whereIn(TABLES[table], ids).where(column, '<', limit).delete();
     });
@@ -36,7 +37,7 @@ export async function sweep(
 
   // A refresh moves expiresAtMs but not the indexed sweepAtMs, which keeps it cheap. The sweep catches up here.
   const limitMs = nowMs - KEPT_MS;
-  await inBatches(async () => {
+  await whileFull(async () => {
     const ids = await db('sessions').where('sweepAtMs', '<', limitMs).limit(BATCH).pluck('id');
     if (ids.length === 0) return 0;
     await db('sessions')
@@ -54,12 +55,8 @@ export async function sweep(
   // Only sign-ins give way to the row limit, so that a flood of them cannot push a change out of the log.
   const oldest = await newestEntryPast(db, audit.auditMaxRows);
   if (!oldest) return;
-  await inBatches(() => {
-    const excess = db('audit')
-      .where('id', '<=', oldest.id)
-      .where('event', 'like', 'sign-in.%')
-      .limit(BATCH)
-      .select('id');
-    return db('audit').whereIn('id', excess).delete();
-  });
+  // Found aside, since a million changes may stand before the first of them.
+  const signIns = db('audit').where('id', '<=', oldest.id).where('event', 'like', 'sign-in.%');
+  const excess = await idsOf(db, signIns.limit(BATCH * MAX_BATCHES).select('id'));
+  await inBatches(excess, BATCH, (ids) => db('audit').whereIn('id', ids).delete());
 }
