@@ -126,6 +126,7 @@ describeOnEachDatabase('after a restore, with a guard that keeps running', (data
 
 /** Loses a revocation and a sign-in by `goBack`, and checks both promises. */
 async function expectNoticed(site, keep, goBack, cause) {
+  expect(await hello(site, await site.tokens())).toBe('200');
   await keep();
   const revoked = await site.tokens();
   await site.admin('DELETE', '/users/john.doe/sessions');

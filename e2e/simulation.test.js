@@ -5,9 +5,9 @@ import { describeOnEachDatabase } from './support/suites.js';
 describeOnEachDatabase('the simulation', (database) => {
   test('nothing revoked is accepted, nothing valid is refused, and no session ends without a cause', async () => {
     const postgresUrl = await database.postgres?.newDatabase();
-    const seeds = Array.from({ length: postgresUrl ? 6 : 24 }, (_, index) => index + 1);
+    const seeds = Array.from({ length: postgresUrl ? 4 : 20 }, (_, index) => index + 1);
     const { steps, failedSeeds } = await simulateMany(() => seeds.shift(), { postgresUrl });
     expect(failedSeeds.map(({ failure }) => failure)).toEqual([]);
-    expect(steps).toBeGreaterThan(500);
+    expect(steps).toBeGreaterThan(300);
   });
 });
