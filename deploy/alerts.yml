@@ -20,6 +20,15 @@ groups:
         expr: keyturn_feed_staleness_seconds > 60
         labels: { severity: page }
         annotations: { summary: "Revocations are not reaching {{ $labels.instance }}" }
+      - alert: KeyturnClockWrong
+        expr: keyturn_clock_error_seconds > 0
+        for: 1m
+        labels: { severity: ticket }
+        annotations: { summary: "The clock of {{ $labels.instance }} is wrong; run keyturn doctor" }
+      - alert: KeyturnLogLinesDropped
+        expr: increase(keyturn_log_lines_dropped_total[10m]) > 0
+        labels: { severity: ticket }
+        annotations: { summary: "Nothing reads the standard output of {{ $labels.instance }} fast enough" }
       - alert: KeyturnHashQueueLong
         expr: avg_over_time(keyturn_hash_queue_depth[5m]) > 32
         labels: { severity: ticket }
