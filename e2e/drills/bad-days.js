@@ -58,7 +58,12 @@ export async function restoreUnderLoad(scope) {
 export async function failover(scope, size) {
   const postgres = await startReplicated(scope);
   const { site, servers } = await startCluster(scope, { postgres });
-  const result = await goBack(site, postgres.cutOff, () => postgres.failOver(size.databaseAwayMs));
+  const cutOff = async () => {
+    await postgres.cutOff();
+    // A standby is a place to take backups from, and no restore.
+    await site.cli('backup standby.gz', { env: { KEYTURN_DATABASE_URL: postgres.replicaUrl } });
+  };
+  const result = await goBack(site, cutOff, () => postgres.failOver(size.databaseAwayMs));
   assert.ok(servers.every(({ isRunning }) => isRunning));
   return result;
 }

@@ -23,6 +23,7 @@ export async function startReplicated(scope) {
   front.listen(frontPort, '127.0.0.1');
   scope.defer(() => void front.close());
   return {
+    replicaUrl,
     newDatabase: async () => Object.assign(new URL(url), { port: frontPort }).href,
     /** The replica catches up, and from then on gets nothing. */
     async cutOff() {

@@ -4,6 +4,7 @@ import { type Page, type PageRequest, pageOf } from '../storage/paging.js';
 import { containing } from '../storage/sql.js';
 import type { Store } from '../storage/store.js';
 import { isoTime } from '../storage/time.js';
+import { rootOf } from '../storage/timeline-ids.js';
 import { nameKey } from '../users/fields.js';
 import type { SessionRow } from './rows.js';
 import { sessionFromRow } from './rows.js';
@@ -42,7 +43,7 @@ function liveSessions(
     .orderBy('s.id')
     .limit(limit + 1)
     .select('s.*', 'u.username');
-  for (const [column, value] of Object.entries({ id, userId, clientId }))
+  for (const [column, value] of Object.entries({ id: id && rootOf(id), userId, clientId }))
     if (value !== undefined) query.where(`s.${column}`, value);
   if (after) query.where('s.id', '>', after);
   if (search) query.whereRaw(`u."nameKey" like ? escape '!'`, [containing(nameKey(search))]);

@@ -27,6 +27,8 @@ export interface Counters {
   timeline: number;
   /** Where the database was when its timeline began. */
   storageId: number;
+  clusterId: number;
+  walTimeline: number;
   /** Sessions that a restore has lost can come back until then. */
   lostSessionsUntilMs: number;
   /** Anyone can sign out a browser that has no record, so only this many are noted after a restore. */

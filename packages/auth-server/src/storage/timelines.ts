@@ -2,7 +2,7 @@ import { randomInt } from 'node:crypto';
 import type { Database } from '@keyturn/service/database/open';
 import type { Change } from './change.js';
 import { anchorOf, inTimeline, type Subject } from './timeline-ids.js';
-import { storageIdOf } from './whereabouts.js';
+import { unstoredFacts, type Whereabouts, whereaboutsOf } from './whereabouts.js';
 
 /** In the history that was lost, a lifetime may have been longer or a clock ahead. */
 const UNKNOWN_LIFETIME_MS = 86_400_000;
@@ -44,7 +44,7 @@ export async function beginTimeline(work: Change, cause: string): Promise<void> 
   const id = Math.max(nowMs * 1000, counters.timeline) + randomInt(1, 1e6);
   await addFormer(work, counters.timeline, id);
   await set('timeline', id);
-  await set('storageId', await storageIdOf(db));
+  for (const [name, value] of Object.entries(await whereaboutsOf(db))) await set(name as keyof Whereabouts, value);
   await set('revocations', Math.max(counters.revocations, nowMs) + randomInt(1, MAX_POSITION_JUMP));
   await touch('clients');
   await audit('database.restored', 'server', { cause });
@@ -53,9 +53,10 @@ export async function beginTimeline(work: Change, cause: string): Promise<void> 
 /** Begins a timeline if this is not the storage that the database was last opened in. */
 export async function noticeMove(work: Change): Promise<void> {
   const { db, counters, set } = work;
-  const storageId = await storageIdOf(db);
-  if (counters.storageId === 0) await set('storageId', storageId);
-  else if (counters.storageId !== storageId) await beginTimeline(work, 'it is a copy');
+  const found = await whereaboutsOf(db);
+  const names = unstoredFacts(counters, found);
+  if (names.some((name) => counters[name] !== 0)) return beginTimeline(work, 'it is a copy');
+  for (const name of names) await set(name, found[name]);
 }
 
 /**

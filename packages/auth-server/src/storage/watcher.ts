@@ -3,6 +3,7 @@ import { batched } from './batch.js';
 import { type Counters, readCounters } from './counters.js';
 import { noticeLoss, noticeRestore, noticeTimelines } from './restores.js';
 import type { Store } from './store.js';
+import { unstoredFacts } from './whereabouts.js';
 
 export const POLL_MS = 100;
 const STALE_AFTER_MS = 5000;
@@ -53,7 +54,7 @@ export class Watcher {
     const last = this.#last ?? counters;
     if (wasAway || counters.storageId !== last.storageId || counters.turn < last.turn) {
       await noticeRestore(store);
-      if (counters.turn < last.turn && counters.storageId === last.storageId && counters.timeline <= last.timeline)
+      if (counters.turn < last.turn && unstoredFacts(last, counters).length === 0 && counters.timeline <= last.timeline)
         await noticeLoss(store, counters.timeline, 'it has gone back');
       await noticeTimelines(store, [last.timeline]);
       counters = await readCounters(store.db);

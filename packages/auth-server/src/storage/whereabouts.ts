@@ -8,45 +8,57 @@ import { digestOf } from './ids.js';
 /** What a restore writes as `storageId`. No storage has it. */
 export const RESTORED = -1;
 
-// A dump makes new tables, and a template a new database.
-const OBJECT_IDS = "select 'counters'::regclass::oid as table, oid from pg_database where datname = current_database()";
+/** Numbers that a copy of the database does not share with its original. 0 is one that cannot be read. */
+export type Whereabouts = Pick<Counters, 'storageId' | 'clusterId' | 'walTimeline'>;
 
-/** Some hosted services refuse these. A promoted replica, or a recovery to a point in time, begins a WAL timeline. */
-const CLUSTER_FACTS = [
-  'select substr(pg_walfile_name(pg_current_wal_lsn()), 1, 8)',
-  'select system_identifier::text from pg_control_system()',
-];
+const POSTGRES_FACTS: Record<keyof Whereabouts, string> = {
+  // A dump makes new tables, and a template a new database.
+  storageId: "select 'counters'::regclass::oid || ' ' || oid from pg_database where datname = current_database()",
+  clusterId: 'select system_identifier::text from pg_control_system()',
+  // It changes when a replica is promoted, and in a recovery to a point in time. A standby has none.
+  walTimeline: 'select substr(pg_walfile_name(pg_current_wal_lsn()), 1, 8) where not pg_is_in_recovery()',
+};
 
-/** By pool: the query for what its role may read. */
-const storageQueries = new WeakMap<object, string>();
+/** By pool: the query for the facts that its role may read. */
+const queries = new WeakMap<object, string>();
 
 const fileOf = (db: Database): string => db.client.config.connection.filename;
 const markOf = (db: Database): string => `${fileOf(db)}-mark`;
+const numberOf = (fact: string | null | undefined): number =>
+  fact ? Number.parseInt(digestOf(fact).slice(0, 12), 16) : 0;
 
-/** Call it before `storageIdOf`, and outside a transaction, which a refusal would abort. */
+/** Hosted services refuse some of the functions. Call it first, and outside a transaction, which that would abort. */
 export async function probeStorage(db: Database): Promise<void> {
   if (!isPostgres(db)) return;
-  const columns = ['ids.*'];
-  for (const [index, sql] of CLUSTER_FACTS.entries()) {
+  const columns: string[] = [];
+  for (const [name, sql] of Object.entries(POSTGRES_FACTS)) {
     try {
       await rawRows(db, sql);
-      columns.push(`(${sql}) as fact${index}`);
+      columns.push(`(${sql}) as "${name}"`);
     } catch (error) {
       if (!/^(0A|42)/.test(codeOf(error))) throw error;
     }
   }
-  storageQueries.set(db.client.config, `select ${columns} from (${OBJECT_IDS}) ids`);
+  queries.set(db.client.config, `select ${columns}`);
 }
 
-/** A number that a copy of the database does not share with its original. */
-export async function storageIdOf(db: Database): Promise<number> {
-  let facts: unknown;
-  if (isPostgres(db)) facts = await rawRows(db, storageQueries.get(db.client.config) as string);
-  else {
+export async function whereaboutsOf(db: Database): Promise<Whereabouts> {
+  if (!isPostgres(db)) {
     const { ino, birthtimeMs } = statSync(fileOf(db));
-    facts = [ino, birthtimeMs];
+    return { storageId: numberOf(`${ino} ${birthtimeMs}`), clusterId: 0, walTimeline: 0 };
   }
-  return Number.parseInt(digestOf(JSON.stringify(facts)).slice(0, 12), 16);
+  const [facts] = await rawRows<Partial<Record<string, string>>>(db, queries.get(db.client.config) as string);
+  return {
+    storageId: numberOf(facts?.storageId),
+    clusterId: numberOf(facts?.clusterId),
+    walTimeline: numberOf(facts?.walTimeline),
+  };
+}
+
+/** The facts that can be read, and are not the stored ones. */
+export function unstoredFacts(stored: Whereabouts, found: Whereabouts): (keyof Whereabouts)[] {
+  const names = Object.keys(found) as (keyof Whereabouts)[];
+  return names.filter((name) => found[name] !== 0 && found[name] !== stored[name]);
 }
 
 /** Copying over an SQLite file leaves it the same file. So the feed's position is also kept beside it. */

@@ -1,7 +1,7 @@
 import type { Database } from '@keyturn/service/database/open';
 
 const COUNTERS = [
-  ...['timeline', 'storageId', 'lostSessionsUntilMs', 'unknownBrowsersLeft'],
+  ...['timeline', 'storageId', 'clusterId', 'walTimeline', 'lostSessionsUntilMs', 'unknownBrowsersLeft'],
   ...['uptimeMs', 'steadyOffsetMs', 'doubtMs', 'doubtSinceMs', 'latestClockMs', 'stoppedAtMs'],
   ...['clockErrorMs', 'clockErrorSeenMs'],
 ];
