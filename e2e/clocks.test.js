@@ -92,6 +92,17 @@ describe('the steady time', () => {
     expect(Math.round((world.servers[0].store.clock.steadyMs() - world.trueMs) / MINUTE)).toBeCloseTo(0);
   });
 
+  test('a jump of ten years lengthens later revocations only until the keys of that time are gone', async () => {
+    const world = await newWorld();
+    setClocks(world, 3650 * DAY);
+    await world.wait(10_000);
+    setClocks(world, 0);
+    await world.wait(10_000);
+    await world.wait(6 * DAY);
+    const untilMs = await change(world.operator(0), ({ horizon }) => horizon('access', 'app'));
+    expect(untilMs - world.trueMs).toBeLessThan(HOUR + MINUTE);
+  });
+
   test('one changed client is the only one that is loaded again, unless the log has a gap', async () => {
     const world = await newWorld();
     const { clients, watcher } = world.servers[1];
@@ -133,10 +144,26 @@ describe('a lost answer and a directory that is down', () => {
     directory.isDown = true;
     await server.travel(ms);
     expect(await retry()).toBe('503 temporarily_unavailable');
-    await server.travel(HOUR);
+    await server.travel(50 * MINUTE);
     directory.isDown = false;
     expect(await retry()).toBe('200');
     await server.travel(11_000);
+    expect(await retry()).toBe('400 invalid_grant');
+  });
+
+  test('one failed lookup does not keep a spent token alive for long', async () => {
+    const { directory, server, retry } = await lostAnswer();
+    directory.isDown = true;
+    expect(await retry()).toBe('503 temporarily_unavailable');
+    directory.isDown = false;
+    await server.travel(HOUR + MINUTE);
+    expect(await retry()).toBe('400 invalid_grant');
+  });
+
+  test('an outage excuses no reuse that comes hours later', async () => {
+    const { directory, server, retry } = await lostAnswer();
+    await server.travel(8 * HOUR);
+    directory.isDown = true;
     expect(await retry()).toBe('400 invalid_grant');
   });
 

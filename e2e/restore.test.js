@@ -1,10 +1,14 @@
-import { copyFileSync, cpSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { copyFileSync, cpSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { gunzipSync } from 'node:zlib';
 import { decodeJwt, decodeProtectedHeader } from 'jose';
 import { beforeAll, describe, expect, test, vi } from 'vitest';
+import { sweep } from '../packages/auth-server/dist/storage/sweep.js';
+import { FIXTURE_ENV } from './fixtures/settings.js';
 import { BROWSER_CLIENT, tokensFor } from './support/code-flow.js';
 import { query } from './support/databases.js';
 import { outcome, send } from './support/http.js';
+import { DAY, HOUR, startWithClock } from './support/in-process.js';
 import { OLD_SECRET, oldToken } from './support/old-tokens.js';
 import { DEMO_CLIENT, Site } from './support/site.js';
 import { describeOnEachDatabase, describeOnPostgres, suiteScope, testScope } from './support/suites.js';
@@ -107,6 +111,13 @@ describeOnEachDatabase('after a restore, with a guard that keeps running', (data
     expect(outcome(await site.refresh(tokens, { auth: tokens.id_token ? clients.browser : DEMO_CLIENT }))).toBe(ENDED);
   });
 
+  test('a made-up browser cookie stores nothing', async () => {
+    const head = async () => (await send(`${site.url}/oauth/revocations`)).body.cursor;
+    const before = await head();
+    await send(`${site.url}/oauth/logout`, { headers: { cookie: `keyturn_browser=${'a'.repeat(36)}` } });
+    expect(await head()).toBe(before);
+  });
+
   test('a second restore of the same backup learns from the guard what the first one issued and revoked', async () => {
     const leaked = await site.tokens();
     const { kid } = decodeProtectedHeader(leaked.access_token);
@@ -166,18 +177,79 @@ describe('a restore that Keyturn is not told of', () => {
     );
   });
 
-  test('neither a restart, a made-up ETag nor an old server’s key passes for one', async () => {
-    const site = await Site.running(testScope());
-    await site.cli('keys import-legacy --secret-stdin', { input: OLD_SECRET });
-    const tokens = await site.tokens();
-    await site.auth.stop();
-    await site.startAuth();
+  test('on SQLite: a file from before the upgrade is copied over', async () => {
+    const site = await Site.create(testScope(), { env: FIXTURE_ENV });
+    mkdirSync(site.env.KEYTURN_DATA_DIR);
+    const old = gunzipSync(readFileSync(join(import.meta.dirname, 'fixtures/0.1.0/keyturn.db.gz')));
+    site.write('data/keyturn.db', old);
+    await site.cli('sessions revoke --user john.doe');
+    site.write('data/keyturn.db', old);
+    expect(await site.cli('audit --event database.restored')).toHaveLength(1);
+  });
+});
+
+describe('what does not pass for a restore', () => {
+  const feed = (site, query) => send(`${site.url}/oauth/revocations?${new URLSearchParams(query)}`);
+
+  test('a made-up ETag or cursor', async () => {
+    const site = await Site.create(testScope());
+    await startWithClock(site);
     const keys = `"${'0'.repeat(32)}.zzzzzzzz-0..${'0'.repeat(32)}"`;
-    expect((await send(`${site.url}/oauth/revocations?${new URLSearchParams({ cursor: 0, keys })}`)).status).toBe(200);
-    for (const jti of decodeJwt(tokens.access_token).stamps)
-      await site.oauth('revoke', { token: await oldToken({ jti, client_id: DEMO_CLIENT[0], user_name: 'john.doe' }) });
+    expect((await feed(site, { cursor: '9'.repeat(15), keys })).status).toBe(200);
     expect(await restoresOf(site)).toEqual([]);
+  });
+
+  test('the ETag and the refresh tokens of a copy that runs under another issuer', async () => {
+    const site = await Site.create(testScope());
+    await startWithClock(site);
+    const tokens = await site.tokens();
+    await site.cli('backup all.gz');
+    const KEYTURN_MASTER_KEY_FILE = join(site.env.KEYTURN_DATA_DIR, 'master.key');
+    const copy = await Site.create(testScope(), { env: { KEYTURN_MASTER_KEY_FILE } });
+    await copy.cli(['restore', join(site.directory, 'all.gz')]);
+    await startWithClock(copy);
+    const foreign = await copy.tokens();
+    await copy.admin('DELETE', `/keys/${decodeProtectedHeader(tokens.access_token).kid}`);
+
+    await feed(site, { cursor: 0, keys: (await feed(copy, {})).body.keys });
     expect((await site.oauth('introspect', { token: tokens.access_token })).body.active).toBe(true);
+    expect(outcome(await site.refresh(foreign))).toBe(ENDED);
+    expect(await restoresOf(site)).toEqual([]);
+  });
+
+  test('a session whose row is deleted, or swept after its lifetime was shortened', async () => {
+    const site = await Site.create(testScope());
+    const server = await startWithClock(site);
+    const [deleted, first] = [await site.tokens(), await site.tokens()];
+    await server.store
+      .db('sessions')
+      .where({ id: decodeJwt(deleted.access_token).sid })
+      .delete();
+    expect(outcome(await site.refresh(deleted))).toBe(ENDED);
+
+    await server.travel(29 * DAY);
+    const { body: spent } = await site.refresh(first);
+    await site.admin('PATCH', `/clients/${DEMO_CLIENT[0]}`, { refreshTtl: '1d' });
+    await site.refresh(spent);
+    await site.cli('after-restore');
+    await server.travel(4 * DAY);
+    await sweep(server.store, server.settings);
+    expect(outcome(await site.refresh(spent))).toBe(ENDED);
+  });
+
+  test('whoever has an old server’s key can neither list an anchor nor shorten an entry', async () => {
+    const site = await Site.create(testScope());
+    await site.cli('keys import-legacy --secret-stdin', { input: OLD_SECRET });
+    await startWithClock(site);
+    const [live, revoked] = [await site.tokens(), await site.tokens('admin.admin')];
+    await site.admin('DELETE', '/users/admin.admin/sessions');
+    const stamp = decodeJwt(revoked.access_token).stamps[1];
+    const claims = { client_id: DEMO_CLIENT[0], user_name: 'john.doe', exp: Math.floor((Date.now() + HOUR) / 1000) };
+    for (const jti of [stamp, ...decodeJwt(live.access_token).stamps])
+      await site.oauth('revoke', { token: await oldToken({ ...claims, jti }) });
+    expect((await site.oauth('introspect', { token: live.access_token })).body.active).toBe(true);
+    const listed = (await feed(site, {})).body.entries.map(([id]) => id);
+    expect(listed.filter((id) => id.endsWith(stamp))).toEqual([stamp, `legacy:${stamp}`]);
   });
 });
 

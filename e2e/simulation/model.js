@@ -1,9 +1,10 @@
 import { decodeJwt, decodeProtectedHeader } from 'jose';
-import { DAY } from '../support/in-process.js';
+import { DAY, HOUR } from '../support/in-process.js';
 import { CLIENTS, GRACE_MS, USERS } from './world.js';
 
 /** What a heartbeat can miss of the uptime, or an outage add to it. */
 const SLACK_MS = 1600;
+const OUTAGE_GRACE_MS = HOUR;
 
 /**
  * Who should be let in, in plain terms. `stored` is what the database has been told, and goes back with a restore.
@@ -31,6 +32,7 @@ export class Model {
     /** By session id: the generation, and the uptime at which its grace began. */
     rows: new Map(),
     disabled: new Set(),
+    shortened: new Set(),
     blockedAt: undefined,
     uptime: { ms: 0, slackMs: SLACK_MS },
     /** The backups that this state descends from. */
@@ -98,7 +100,7 @@ export class Model {
   }
 
   /** What may come of a refresh: `tokens`, `refused`, `ended` as reuse, or `later`. */
-  outcomesOfRefresh(session, token, { trueMs, isClockRight, isMisled, isDirectoryDown }) {
+  outcomesOfRefresh(session, token, { trueMs, serverMs, isClockRight, isMisled, isDirectoryDown }) {
     const outcomes = new Set(isClockRight ? [] : ['later']);
     const isBarred = this.stored.endedSessions.has(session.id) || !this.isAdmitted(session.user, session.client);
     if (isBarred || this.revokedKids.has(token.kid)) return outcomes.add('refused');
@@ -109,25 +111,30 @@ export class Model {
     const answered = isDirectoryDown && session.user === USERS[2] ? 'later' : 'tokens';
     const row = this.stored.rows.get(session.id);
     if (!row || token.generation >= row.generation) return outcomes.add(answered);
+    if (Math.max(trueMs, serverMs) >= row.expiresAtMs) outcomes.add('refused');
     if (token.generation < row.generation - 1) return outcomes.add('ended');
     const [leastMs, mostMs] = this.since(row.graceFrom);
-    if (row.isOwed || leastMs <= GRACE_MS || row.mayBeOwed || answered === 'later') outcomes.add(answered);
-    if (!row.isOwed && mostMs > GRACE_MS) outcomes.add('ended');
+    const graceMs = GRACE_MS + (row.isOwed ? OUTAGE_GRACE_MS : 0);
+    if (leastMs <= graceMs + (answered === 'later' ? OUTAGE_GRACE_MS : 0)) outcomes.add(answered);
+    if (mostMs > graceMs) outcomes.add('ended');
     return outcomes;
   }
 
-  noteRefresh(session, token, outcome, outcomes) {
+  noteRefresh(session, token, outcome, isDirectoryToBlame) {
     const { rows, uptime } = this.stored;
     const row = rows.get(session.id);
     const isRetry = row && token.generation < row.generation;
     const step = CLIENTS[session.client].refresh === 'reuse' ? 0 : 1;
     if (outcome === 'ended') this.endSessions((found) => found === session);
-    else if (outcome === 'later' && isRetry)
-      Object.assign(row, { mayBeOwed: true, isOwed: row.isOwed || (!outcomes.has('ended') && outcomes.size === 1) });
+    else if (isDirectoryToBlame && isRetry) Object.assign(row, { graceFrom: { ...uptime }, isOwed: true });
     else if (outcome === 'tokens' && !isRetry)
       rows.set(session.id, { generation: token.generation + step, graceFrom: { ...uptime } });
-    else if (outcome === 'tokens' && row.isOwed)
-      rows.set(session.id, { generation: row.generation, graceFrom: { ...uptime } });
+    else if (outcome === 'tokens' && row.isOwed) {
+      // The usual grace begins, unless less than that is left of the long one.
+      const [leastMs, mostMs] = this.since(row.graceFrom);
+      const spreadMs = mostMs > OUTAGE_GRACE_MS - 5000 ? GRACE_MS + mostMs - leastMs : 0;
+      Object.assign(row, { graceFrom: { ms: uptime.ms, slackMs: uptime.slackMs - spreadMs }, isOwed: false });
+    }
     if (outcome === 'tokens') session.isDoubtful = false;
   }
 

@@ -33,6 +33,12 @@ const pick = (list, back) => list.at(-1 - (back % list.length));
 const isClockRight = (world, index) => Math.abs(world.servers[index].store.now() - world.trueMs) < 1000;
 const timesAt = (world, index) => ({ trueMs: world.trueMs, serverMs: world.servers[index].store.now() });
 
+function lifetimesOf(id, isShort) {
+  const { accessTtlMs, refreshTtlMs, sessionTtlMs } = CLIENTS[id];
+  const share = isShort ? 1 / 6 : 1;
+  return { accessTtlMs: accessTtlMs * share, refreshTtlMs: refreshTtlMs * share, sessionTtlMs };
+}
+
 /** Gives the tokens, or the problem that the client is told of. */
 async function grant(world, index, type, clientId, parameters, { address = 'app', adapt = (found) => found } = {}) {
   const services = world.servers[index];
@@ -50,9 +56,11 @@ async function grant(world, index, type, clientId, parameters, { address = 'app'
 /** A clock that is behind must not shorten a session by more than the time that no server could count. */
 function noteRefreshToken({ model, world }, session, text) {
   const token = model.refreshTokenOf(text);
-  const { refreshTtlMs, sessionTtlMs } = CLIENTS[session.client];
+  const { refreshTtlMs, sessionTtlMs } = lifetimesOf(session.client, model.stored.shortened.has(session.client));
   const dueMs = Math.min(world.trueMs + refreshTtlMs, session.begunAtMs + sessionTtlMs);
   const isNew = session.tokens.every(({ generation }) => generation < token.generation);
+  const row = model.stored.rows.get(session.id);
+  if (token.generation >= row.generation) row.expiresAtMs = token.expiresAtMs;
   if (isNew) assert.ok(token.expiresAtMs > dueMs - model.lostMs - 5000, 'a session was cut short');
   session.tokens.push(token);
   return token;
@@ -103,7 +111,7 @@ function outcomeOf({ tokens, problem }) {
 async function present(context, server, session, token) {
   const { model, world } = context;
   const outcomes = model.outcomesOfRefresh(session, token, {
-    trueMs: world.trueMs,
+    ...timesAt(world, server),
     isClockRight: isClockRight(world, server),
     isMisled: model.misled.has(server) && !isClockRight(world, server),
     isDirectoryDown: world.isDirectoryDown,
@@ -112,7 +120,7 @@ async function present(context, server, session, token) {
   const outcome = outcomeOf(answer);
   const said = `${outcome} (${answer.problem?.message ?? 'ok'})`;
   assert.ok(outcomes.has(outcome), `a refresh gave ${said}, not ${[...outcomes].join(' or ')}`);
-  model.noteRefresh(session, token, outcome, outcomes);
+  model.noteRefresh(session, token, outcome, answer.problem?.message.includes('sign-in source'));
   if (!answer.tokens) return undefined;
   const { user, client, browser, id: sessionId } = session;
   model.noteAccessToken(answer.tokens, { user, client, browser, sessionId }, timesAt(world, server));
@@ -171,6 +179,7 @@ const CHANGES = {
     await clients.removeClient(audited, client);
     await change(audited, (work) => clients.insertClient(work, clientFields(client)));
     model.stored.disabled.delete(client);
+    model.stored.shortened.delete(client);
     model.endClient(client);
   },
   async 'take a scope away'({ model }, _services, audited, { client }) {
@@ -182,7 +191,7 @@ const CHANGES = {
     model.revokeTokens((token) => token.client === client);
   },
   async 'sign a browser out'({ model }, _services, audited, { browser }) {
-    await signOutBrowser(audited, { browserId: browser });
+    await signOutBrowser(audited, { browserId: browser }, { isGenuine: true });
     model.endSessions((session) => session.browser === browser);
   },
   async 'revoke a session by its id'({ model }, _services, audited, { which }) {
@@ -286,6 +295,14 @@ const STEPS = {
     7,
     { server, what: someChange },
     (context, { server, what }) => applyChange(context, context.world.servers[server], what),
+  ],
+  'change the lifetimes': [
+    1,
+    { server, client, isShort: fc.boolean() },
+    async ({ model, world }, { server, client, isShort }) => {
+      await clients.updateClient(world.operator(server), client, lifetimesOf(client, isShort));
+      model.stored.shortened[isShort ? 'add' : 'delete'](client);
+    },
   ],
   'enable everyone': [
     5,

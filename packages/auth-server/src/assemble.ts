@@ -53,7 +53,7 @@ async function assemble(settings: Settings, store: Store, options: AssemblyOptio
   const sources = await configuredSources(chainSettings, options.sources);
   const vault = await Vault.open(store, masterKeySource(settings));
   const watcher = new Watcher(store);
-  const keys = new KeyCache(store, vault, watcher);
+  const keys = new KeyCache(store, vault, watcher, settings.issuer);
   const clients = new ClientCache(store, watcher);
   const queue = new HashQueue(hashConcurrency(workers), isCommand ? Number.POSITIVE_INFINITY : settings.hashQueue);
   const passwords = new Passwords(queue);
@@ -94,7 +94,7 @@ async function assemble(settings: Settings, store: Store, options: AssemblyOptio
       issuer: settings.issuer,
       readForeign: (token) => readLegacyToken({ store, watcher, clients, keys, chain }, token),
     }),
-    feed: new Feed(store, keys, watcher, new GuardMemory({ store, watcher, keys, vault, rotator })),
+    feed: new Feed(store, keys, watcher, new GuardMemory({ store, watcher, keys, rotator })),
   };
 }
 

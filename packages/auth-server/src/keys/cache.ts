@@ -7,7 +7,7 @@ import type { KeyRing } from './key-ring.js';
 import { loadKeyRing } from './key-ring.js';
 import type { PublishedKeys } from './published.js';
 import { publishedKeys } from './published.js';
-import { receiptText } from './receipts.js';
+import { type Receipt, receiptIn, receiptText } from './receipts.js';
 import { readKeys } from './rotation.js';
 import type { Vault } from './vault.js';
 import { lockedOut } from './vault.js';
@@ -26,6 +26,7 @@ export class KeyCache {
     private readonly store: Store,
     private readonly vault: Vault,
     watcher: Watcher,
+    private readonly issuer: string,
   ) {
     watcher.on('keys', (counters) => this.#load(counters));
   }
@@ -35,12 +36,16 @@ export class KeyCache {
     return this.#lastRing as KeyRing;
   }
 
-  get isOpen(): boolean {
+  receiptIn(etag: string): Receipt | undefined {
+    return this.#isOpen ? receiptIn(etag, { vault: this.vault, issuer: this.issuer }) : undefined;
+  }
+
+  get #isOpen(): boolean {
     return !this.#lockedOutBy && this.#lastRing !== undefined;
   }
 
   requireOpen(): void {
-    if (!this.isOpen) throw lockedOut(this.#lockedOutBy);
+    if (!this.#isOpen) throw lockedOut(this.#lockedOutBy);
   }
 
   async #load(counters: Counters): Promise<typeof TRY_AGAIN | undefined> {
@@ -51,7 +56,7 @@ export class KeyCache {
     const rows = await readKeys(db);
     try {
       await vault.loadPepper(db);
-      const receipt = await receiptText(db, vault, counters);
+      const receipt = await receiptText(db, { vault, issuer: this.issuer }, counters);
       this.#lastRing = await loadKeyRing(db, vault, rows, counters);
       this.#lockedOutBy = undefined;
       this.published = publishedKeys(rows, this.#lastRing.legacy, counters, receipt);

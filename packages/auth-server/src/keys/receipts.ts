@@ -25,11 +25,20 @@ export async function noteRevokedKey({ db, counters }: Change, fingerprint: stri
   await db('revokedKeys').insert({ fingerprint, position: counters.turn }).onConflict('fingerprint').ignore();
 }
 
-const macOf = (vault: Vault, text: string): string =>
-  createHmac('sha256', vault.derive('receipts')).update(text).digest('hex').slice(0, 32);
+/** A copy of the database has the same keys. Under another issuer, as for staging, it must have no say here. */
+export interface ReceiptSigner {
+  vault: Vault;
+  issuer: string;
+}
+
+const macOf = ({ vault, issuer }: ReceiptSigner, text: string): string =>
+  createHmac('sha256', vault.derive(`receipts ${issuer}`))
+    .update(text)
+    .digest('hex')
+    .slice(0, 32);
 
 /** What follows the digest in the ETag. Empty while there is nothing to forget. */
-export async function receiptText(db: Database, vault: Vault, { timeline }: Counters): Promise<string> {
+export async function receiptText(db: Database, signer: ReceiptSigner, { timeline }: Counters): Promise<string> {
   const timelines = [timeline, ...(await recentTimelines(db, MAX_TIMELINES))];
   const keys: string[] = await db('revokedKeys')
     .orderBy([{ column: 'position', order: 'desc' }, 'fingerprint'])
@@ -37,13 +46,13 @@ export async function receiptText(db: Database, vault: Vault, { timeline }: Coun
     .pluck('fingerprint');
   if (timeline === 0 && keys.length === 0) return '';
   const text = `${timelines.map((id) => id.toString(36)).join('-')}.${keys.join('-')}`;
-  return `.${text}.${macOf(vault, text)}`;
+  return `.${text}.${macOf(signer, text)}`;
 }
 
 /** Nothing for an ETag that has none, or one that this server did not sign. */
-export function receiptIn(etag: string, vault: Vault): Receipt | undefined {
+export function receiptIn(etag: string, signer: ReceiptSigner): Receipt | undefined {
   const [, timelines = '', keys = '', mac] = /\.([0-9a-z-]+)\.([0-9a-f-]*)\.([0-9a-f]{32})"$/.exec(etag) ?? [];
-  if (!mac || !timingSafeEqual(Buffer.from(mac), Buffer.from(macOf(vault, `${timelines}.${keys}`)))) return undefined;
+  if (!mac || !timingSafeEqual(Buffer.from(mac), Buffer.from(macOf(signer, `${timelines}.${keys}`)))) return undefined;
   return {
     timelines: timelines.split('-').map((id) => Number.parseInt(id, 36)),
     revokedKeys: keys.split('-').filter(Boolean),

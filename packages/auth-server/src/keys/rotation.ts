@@ -1,7 +1,7 @@
 import type { Database } from '@keyturn/service/database/open';
 import { notFound } from '@keyturn/service/problem';
 import { type AuditedStore, type Change, change, issuedByMs, tokenHorizon } from '../storage/change.js';
-import type { Clock } from '../storage/clock.js';
+import { type Clock, MAX_CLOCK_LEAD_MS } from '../storage/clock.js';
 import { type Counters, readCounters } from '../storage/counters.js';
 import { newId } from '../storage/ids.js';
 import type { Store } from '../storage/store.js';
@@ -23,8 +23,6 @@ import {
   without,
 } from './schedule.js';
 import type { Vault } from './vault.js';
-
-const MAX_CLOCK_LEAD_MS = 86_400_000;
 
 export type KeyRow = KeyRecord & { publicKey: string | null; privateKey: string | null };
 
@@ -183,7 +181,6 @@ export class Rotator {
     const before = await readKeys(db);
     const after: KeyRecord[] = [];
     const times = scheduleTimes(clock);
-    // Tokens from a clock that was further ahead than this lose their key before they expire.
     const lastIssuedMs = Math.min(issuedByMs(clock, counters), clock.latestMs() + MAX_CLOCK_LEAD_MS);
     for (const use of KEY_USES) {
       // Refresh keys are never published, and a server that meets an unknown one loads the ring again.

@@ -57,20 +57,21 @@ export async function revokeSession(audited: AuditedStore, given: { id: string; 
   await forbidSession(audited, id, '', 0, 'session.revoked');
 }
 
-/** Ends the browser's sign-ins, and every session that was ever begun in it: one user's, or everyone's. */
+/**
+ * Ends the browser's sign-ins, and every session that was ever begun in it: one user's, or everyone's. `isGenuine`: the
+ * browser has surely signed in once, even if a restore has left no record of it.
+ */
 export async function signOutBrowser(
   audited: AuditedStore,
   which: { browserId: string; userId?: string },
+  { isGenuine = false } = {},
 ): Promise<void> {
   // In a commit of its own, and first. A code exchange holds the sign-in while it stores its session, so either
   // it finds the sign-in gone, or its session is found here.
   const signIns = await endBrowserSignIns(audited, which);
   await change(audited, async (work) => {
-    const { counters, set } = work;
-    if (signIns + (await endAll(work, which, 'session.logged-out')) === 0) {
-      if (!(await hasFormerTimelines(work)) || counters.unknownBrowsersLeft === 0) return;
-      await set('unknownBrowsersLeft', counters.unknownBrowsersLeft - 1);
-    }
+    const isKnown = signIns + (await endAll(work, which, 'session.logged-out')) > 0;
+    if (!isKnown && !(isGenuine && (await hasFormerTimelines(work)))) return;
     await noteEnding(work, browserSubject(which.browserId, which.userId));
     await revokeInFormerTimelines(work, anchorOf(browserSubject(which.browserId)));
   });

@@ -1,11 +1,11 @@
 import { LRUCache } from 'lru-cache';
 import type { KeyCache } from '../keys/cache.js';
 import { deleteLegacyKey } from '../keys/legacy.js';
-import { fingerprintOf, noteRevokedKey, type Receipt, receiptIn } from '../keys/receipts.js';
+import { fingerprintOf, noteRevokedKey, type Receipt } from '../keys/receipts.js';
 import { type Rotator, readKeys } from '../keys/rotation.js';
-import type { Vault } from '../keys/vault.js';
 import { change } from '../storage/change.js';
 import { readCounters } from '../storage/counters.js';
+import { hasJustResumed } from '../storage/heartbeat.js';
 import { noticeLoss, noticeTimelines } from '../storage/restores.js';
 import type { Store } from '../storage/store.js';
 import type { Watcher } from '../storage/watcher.js';
@@ -14,7 +14,6 @@ interface GuardMemoryServices {
   store: Store;
   watcher: Watcher;
   keys: KeyCache;
-  vault: Vault;
   rotator: Rotator;
 }
 
@@ -25,15 +24,10 @@ export class GuardMemory {
 
   constructor(private readonly services: GuardMemoryServices) {}
 
-  #receiptIn(etag: string): Receipt | undefined {
-    const { keys, vault } = this.services;
-    return keys.isOpen ? receiptIn(etag, vault) : undefined;
-  }
-
   /** The guard sends each ETag only until it is answered, so this must succeed first. */
   async takeReceipt(etag: string): Promise<void> {
     const { keys, watcher } = this.services;
-    const receipt = etag === keys.published.jwks.etag ? undefined : this.#receiptIn(etag);
+    const receipt = etag === keys.published.jwks.etag ? undefined : keys.receiptIn(etag);
     if (!receipt) return;
     const key = JSON.stringify([watcher.timeline, receipt]);
     const taking = this.#taken.get(key) ?? this.#take(receipt);
@@ -66,13 +60,14 @@ export class GuardMemory {
   }
 
   /**
-   * A cursor past the end of the feed is the only sign of a disk that was put back as it was. Anyone can make one up, so
-   * a server acts on it once. A timeline that was not needed costs only some longer ids.
+   * A cursor past the end of the feed is a sign of a disk that was put back as it was. Anyone can make one up, so it
+   * counts only just after no server ran, and once. A timeline that was not needed revokes nothing.
    */
   async takeCursorPastEnd(etag: string): Promise<void> {
-    const { store, watcher } = this.services;
+    const { store, watcher, keys } = this.services;
     const { timeline } = watcher;
-    if (this.#hasBelievedCursor || !etag || (this.#receiptIn(etag)?.timelines[0] ?? 0) !== timeline) return;
+    if (this.#hasBelievedCursor || !etag || (keys.receiptIn(etag)?.timelines[0] ?? 0) !== timeline) return;
+    if (!hasJustResumed(await readCounters(store.db))) return;
     await noticeLoss(store, timeline, 'a guard has read further in the feed');
     this.#hasBelievedCursor = true;
     await watcher.sync();

@@ -2,7 +2,6 @@ import type { Database } from '@keyturn/service/database/open';
 import { findClient } from '../clients/clients.js';
 import { auditedAsClient, change } from '../storage/change.js';
 import { readCounters } from '../storage/counters.js';
-import { noticeLoss, noticeTimelines } from '../storage/restores.js';
 import type { Store } from '../storage/store.js';
 import type { Subject } from '../storage/timeline-ids.js';
 import { findUserById } from '../users/queries.js';
@@ -39,13 +38,6 @@ export interface SessionProof {
 
 export const browserSubject = (browserId: string, userId?: string): Subject =>
   userId === undefined ? `browser ${browserId}` : `browser ${browserId} ${userId}`;
-
-/** The token knows more than the database. If no restore explains that, there has been one. */
-export async function noticeLostWrites(store: Store, { timeline }: SessionProof): Promise<void> {
-  await noticeTimelines(store, [timeline]);
-  if ((await readCounters(store.db)).timeline === timeline)
-    await noticeLoss(store, timeline, 'a refresh token is newer than its session');
-}
 
 /** The session as the token has it, unless anything since the restore would have ended it. */
 export async function lostSession(

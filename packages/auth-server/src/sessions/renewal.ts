@@ -3,15 +3,20 @@ import type { ClientCache } from '../clients/cache.js';
 import type { Client } from '../clients/client.js';
 import type { SourceChain, SourceVerdict } from '../sign-in/source-chain.js';
 import { auditedAsClient } from '../storage/change.js';
+import { CLOCK_TOLERANCE_MS } from '../storage/clock.js';
 import { readCounters } from '../storage/counters.js';
+import { noticeLoss, noticeTimelines } from '../storage/restores.js';
 import type { Store } from '../storage/store.js';
 import type { Watcher } from '../storage/watcher.js';
 import type { User } from '../users/user.js';
 import { endSessions } from './ending.js';
-import { lostSession, noticeLostWrites, recoverSession, type SessionProof } from './lost-sessions.js';
+import { lostSession, recoverSession, type SessionProof } from './lost-sessions.js';
 import type { Session } from './session.js';
 import { whyEnded } from './session.js';
 import type { Sessions, SessionWithUser } from './sessions.js';
+
+/** How long an app has for its next retry, after one that met an outage of the user's source. */
+const OUTAGE_GRACE_MS = 3_600_000;
 
 /** A refresh token in use: which generation of which session it is, and who presents it. */
 export interface Renewal {
@@ -19,7 +24,6 @@ export interface Renewal {
   sessionId: string;
   generation: number;
   address: string;
-  /** An old server's token proves nothing about this database. */
   proof: SessionProof | undefined;
 }
 
@@ -43,23 +47,22 @@ export class SessionRenewer {
    * ends the session (RFC 9700 §4.14.2).
    */
   async admit(renewal: Renewal): Promise<{ session: Session; verdict: SourceVerdict }> {
-    const { chain } = this.services;
+    const { store, chain } = this.services;
     const { session, user } = await this.#live(renewal);
     // A later generation than the stored one is genuine: the database has been restored from a backup.
     if (renewal.generation >= session.generation) return { session, verdict: await chain.reload(user) };
 
-    const { isOpen, untilMs } = await this.#grace(renewal, session);
+    const untilMs = await this.#graceEndMs(renewal, session);
+    const lateMs = store.clock.uptimeMs() - untilMs;
     // The source may have been down since before the grace ran out. Then no retry could have been answered.
-    if (!isOpen && !chain.isSilentSince(user, untilMs)) return this.#endAsReused(renewal);
+    if (lateMs > 0 && !(lateMs < OUTAGE_GRACE_MS && chain.isSilentSince(user, untilMs)))
+      return this.#endAsReused(renewal);
     const verdict = await chain.reload(user).catch(async (error: unknown) => {
-      await this.#setGrace(session, { owedGeneration: renewal.generation });
+      await this.#restartGrace(session, OUTAGE_GRACE_MS);
       throw error;
     });
-    if (!isOpen) return this.#endAsReused(renewal);
-    if (session.owedGeneration === renewal.generation) {
-      const uptimeOffsetMs = session.refreshedAtMs - this.services.store.clock.uptimeMs();
-      await this.#setGrace(session, { owedGeneration: null, uptimeOffsetMs });
-    }
+    if (lateMs > 0) return this.#endAsReused(renewal);
+    if (-lateMs > this.graceMs + CLOCK_TOLERANCE_MS) await this.#restartGrace(session, 0);
     return { session, verdict };
   }
 
@@ -69,9 +72,14 @@ export class SessionRenewer {
     const { sessionId: id, generation } = renewal;
     if (generation > stored.generation)
       await store.db('sessions').where({ id }).where('generation', '<', generation).update({ generation });
+    // The row must outlast the spent token too, or that would pass for one whose row a restore has lost.
+    if (expiresAtMs < stored.expiresAtMs - CLOCK_TOLERANCE_MS) {
+      const sweepAtMs = stored.expiresAtMs;
+      await store.db('sessions').where({ id }).where('sweepAtMs', '<', sweepAtMs).update({ sweepAtMs });
+    }
     if (await sessions.advance({ id, generation, expiresAtMs })) return;
     const { session } = await this.#live(renewal);
-    if (generation < session.generation && !(await this.#grace(renewal, session)).isOpen)
+    if (generation < session.generation && (await this.#graceEndMs(renewal, session)) < store.clock.uptimeMs())
       await this.#endAsReused(renewal);
   }
 
@@ -94,7 +102,10 @@ export class SessionRenewer {
     const loaded = await sessions.load(sessionId);
     const isBehind = loaded ? loaded.user && loaded.session.generation < (proof?.generation ?? 0) : proof?.terms;
     if (!proof || !isBehind) return loaded;
-    await noticeLostWrites(store, proof);
+    await noticeTimelines(store, [proof.timeline]);
+    // Only lost writes explain a generation that is behind. A row that is missing may have been deleted on purpose.
+    if (loaded && proof.timeline === watcher.timeline)
+      await noticeLoss(store, proof.timeline, 'a refresh token is newer than its session');
     await watcher.sync();
     if (loaded) return { ...loaded, session: { ...loaded.session, expiresAtMs: proof.expiresAtMs } };
     if (await lostSession(store.db, store.clock.earliestMs(), proof)) await recoverSession(store, proof, address);
@@ -102,18 +113,18 @@ export class SessionRenewer {
   }
 
   /** It is counted in uptime: an answer lost to an outage could not be asked for again during it. */
-  async #grace({ generation }: Renewal, session: Session): Promise<{ isOpen: boolean; untilMs: number }> {
+  async #graceEndMs({ generation }: Renewal, session: Session): Promise<number> {
     const { db, clock } = this.services.store;
-    if (generation !== session.generation - 1 || this.graceMs === 0)
-      return { isOpen: false, untilMs: Number.NEGATIVE_INFINITY };
+    if (generation !== session.generation - 1 || this.graceMs === 0) return Number.NEGATIVE_INFINITY;
     const counters = await readCounters(db);
     clock.observe(counters);
-    const untilMs = session.refreshedAtMs - (session.uptimeOffsetMs ?? counters.steadyOffsetMs) + this.graceMs;
-    return { isOpen: session.owedGeneration === generation || clock.uptimeMs() <= untilMs, untilMs };
+    return session.refreshedAtMs - (session.uptimeOffsetMs ?? counters.steadyOffsetMs) + this.graceMs;
   }
 
-  async #setGrace({ id, generation }: Session, fields: Partial<Session>): Promise<void> {
-    await this.services.store.db('sessions').where({ id, generation }).update(fields);
+  async #restartGrace({ id, generation, refreshedAtMs }: Session, afterMs: number): Promise<void> {
+    const { db, clock } = this.services.store;
+    const uptimeOffsetMs = refreshedAtMs - (clock.uptimeMs() + afterMs);
+    await db('sessions').where({ id, generation }).update({ uptimeOffsetMs });
   }
 
   async #endAsReused({ client, sessionId: id, address }: Renewal): Promise<never> {

@@ -33,7 +33,6 @@ export function sessionFromRow(row: SessionRow, id = row.id, createdAtMs = row.c
     endedAtMs: row.endedAtMs,
     timeline: row.timeline,
     uptimeOffsetMs: row.uptimeOffsetMs,
-    owedGeneration: row.owedGeneration,
   };
 }
 

@@ -37,8 +37,6 @@ export interface Session extends SessionTerms {
   timeline: number;
   /** `refreshedAtMs` less this is the uptime at which the grace began. */
   uptimeOffsetMs: number | null;
-  /** A retry with this generation met an outage of the user's source. Its grace stays open until it is answered. */
-  owedGeneration: number | null;
 }
 
 export interface SessionStart
@@ -76,7 +74,6 @@ export function newSession(start: SessionStart, nowMs: number): Session {
     endedAtMs: null,
     timeline,
     uptimeOffsetMs: null,
-    owedGeneration: null,
   };
 }
 

@@ -5,6 +5,8 @@ import type { Counters } from './counters.js';
 
 /** Clocks that differ by no more than this agree. */
 export const CLOCK_TOLERANCE_MS = 3000;
+/** Tokens from a clock that was further ahead than this stop working before they expire. */
+export const MAX_CLOCK_LEAD_MS = 86_400_000;
 /** Another server's time is seen only after its commit, which may have waited. */
 const PEER_TOLERANCE_MS = 5000;
 /** A step is followed only once it has lasted this long. */

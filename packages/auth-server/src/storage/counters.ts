@@ -31,8 +31,6 @@ export interface Counters {
   walTimeline: number;
   /** Sessions that a restore has lost can come back until then. */
   lostSessionsUntilMs: number;
-  /** Anyone can sign out a browser that has no record, so only this many are noted after a restore. */
-  unknownBrowsersLeft: number;
   /** The time of day at the last heartbeat, at a clean stop since then, and the latest that any server has had. */
   aliveAtMs: number;
   stoppedAtMs: number;
@@ -40,6 +38,8 @@ export interface Counters {
   /** How long some server has been able to write. The offset makes it the steady time. */
   uptimeMs: number;
   steadyOffsetMs: number;
+  /** The uptime at the end of the last pause or outage. */
+  resumedAtMs: number;
   /** The least by which the time of day has differed from the steady time, since that uptime. */
   doubtMs: number;
   doubtSinceMs: number;

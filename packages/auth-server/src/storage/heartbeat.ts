@@ -1,10 +1,12 @@
 import type { Database } from '@keyturn/service/database/open';
 import { rawRows } from '@keyturn/service/database/statements';
-import { CLOCK_TOLERANCE_MS, type Clock } from './clock.js';
+import { CLOCK_TOLERANCE_MS, type Clock, MAX_CLOCK_LEAD_MS } from './clock.js';
 import { type Counters, readCounters, setCounters } from './counters.js';
 import type { Store } from './store.js';
+import { writeMark } from './whereabouts.js';
 
 export const BEAT_MS = 1000;
+const JUST_RESUMED_MS = 60_000;
 const BELIEVE_AFTER_MS = 86_400_000;
 
 type Update = Partial<Counters>;
@@ -32,11 +34,17 @@ function heartbeat(counters: Counters, clock: Clock): Update {
       ? Math.min(counters.aliveAtMs || nowMs, nowMs) - uptimeMs
       : counters.steadyOffsetMs - pauseMs;
   const moved = { steadyOffsetMs, doubtSinceMs: counters.doubtSinceMs + pauseMs };
+  // However far ahead a clock is, what it signs now stops working when its key goes, and needs no revocation after that.
+  const keysGoneByMs =
+    uptimeMs + steadyOffsetMs + counters.keyRotationMs + counters.keyPropagationMs + 2 * MAX_CLOCK_LEAD_MS;
+  const wasAway =
+    counters.stoppedAtMs > 0 || (counters.aliveAtMs > 0 && nowMs - counters.aliveAtMs > CLOCK_TOLERANCE_MS);
   return {
     uptimeMs,
     aliveAtMs: nowMs,
     stoppedAtMs: 0,
-    latestClockMs: Math.max(counters.latestClockMs, nowMs),
+    latestClockMs: Math.max(counters.latestClockMs, Math.min(nowMs, keysGoneByMs)),
+    ...(wasAway && { resumedAtMs: Math.max(1, uptimeMs) }),
     ...moved,
     ...steadied({ ...counters, ...moved }, nowMs, uptimeMs),
     ...(trouble && { clockErrorMs: trouble.errorMs, clockErrorSeenMs: uptimeMs }),
@@ -54,6 +62,7 @@ async function writeTimes({ db: pool, clock }: Store, decide: (counters: Counter
     return { ...counters, ...update };
   });
   clock.observe(written);
+  writeMark(pool, written);
 }
 
 /** Sets this server's clock, and counts the time since its last beat as uptime. */
@@ -75,4 +84,9 @@ export function signOff(store: Store): Promise<void> {
 /** What any server has said of its clock in the last few seconds of uptime, or 0. */
 export function reportedClockErrorMs({ uptimeMs, clockErrorMs, clockErrorSeenMs }: Counters): number {
   return uptimeMs - clockErrorSeenMs < 3 * BEAT_MS ? clockErrorMs : 0;
+}
+
+/** Until a moment ago, no server was running. */
+export function hasJustResumed({ uptimeMs, resumedAtMs }: Counters): boolean {
+  return resumedAtMs > 0 && uptimeMs - resumedAtMs < JUST_RESUMED_MS;
 }

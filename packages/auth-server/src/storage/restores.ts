@@ -2,17 +2,19 @@ import { change } from './change.js';
 import { readCounters } from './counters.js';
 import type { Store } from './store.js';
 import { beginTimeline, learnTimeline, noticeMove } from './timelines.js';
-import { readMark, unstoredFacts, whereaboutsOf, writeMark } from './whereabouts.js';
+import { progressOf, readMark, unstoredFacts, whereaboutsOf, writeMark } from './whereabouts.js';
 
 /** Begins a timeline if the database has been restored or copied, or a replica has taken its place. */
 export async function noticeRestore(store: Store): Promise<void> {
   const { db } = store;
   const mark = readMark(db);
   const counters = await readCounters(db);
-  if (unstoredFacts(counters, await whereaboutsOf(db)).length > 0) {
+  if (unstoredFacts(counters, await whereaboutsOf(db)).length > 0)
     await change({ ...store, actor: 'server' }, noticeMove);
-    writeMark(db, await readCounters(db));
-  } else if (mark > counters.revocations) await noticeLoss(store, counters.timeline, 'its file has been overwritten');
+  if (mark <= progressOf(counters)) return;
+  // One that has never had keys is a new database, made where an old one was.
+  if (counters.keys > 0) await noticeLoss(store, counters.timeline, 'its file has been overwritten');
+  writeMark(db, await readCounters(db));
 }
 
 /** For a sign that writes of this timeline have been lost. Of all who see one, the first begins the next timeline. */

@@ -8,7 +8,6 @@ import { unstoredFacts, type Whereabouts, whereaboutsOf } from './whereabouts.js
 const UNKNOWN_LIFETIME_MS = 86_400_000;
 /** Two histories that start from one backup must not hand out the same positions. */
 const MAX_POSITION_JUMP = 1e10;
-const UNKNOWN_BROWSERS = 10_000;
 
 interface FormerTimeline {
   id: number;
@@ -31,7 +30,6 @@ async function addFormer(work: Change, id: number, followedBy: number): Promise<
   await set('accessFloorMs', tokensExpireByMs);
   await set('refreshFloorMs', await horizon('refresh'));
   await set('lostSessionsUntilMs', counters.refreshFloorMs);
-  await set('unknownBrowsersLeft', UNKNOWN_BROWSERS);
   // The key set's ETag names the timelines.
   await touch('keys');
   return tokensExpireByMs;

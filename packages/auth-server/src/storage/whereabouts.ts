@@ -61,11 +61,14 @@ export function unstoredFacts(stored: Whereabouts, found: Whereabouts): (keyof W
   return names.filter((name) => found[name] !== 0 && found[name] !== stored[name]);
 }
 
-/** Copying over an SQLite file leaves it the same file. So the feed's position is also kept beside it. */
-export function writeMark(db: Database, { revocations }: Counters): void {
+/** A number that grows with every heartbeat and revocation. */
+export const progressOf = ({ revocations, uptimeMs }: Counters): number => revocations + uptimeMs;
+
+/** Copying over an SQLite file leaves it the same file. So its progress is also kept beside it. */
+export function writeMark(db: Database, counters: Counters): void {
   if (isPostgres(db)) return;
   try {
-    writeFileSync(markOf(db), String(revocations), { mode: 0o600 });
+    writeFileSync(markOf(db), String(progressOf(counters)), { mode: 0o600 });
   } catch {
     // The change has been committed, and must not be reported as failed because a disk is full.
   }

@@ -1,5 +1,5 @@
 import type { Extensions } from '../embedding.js';
-import { browserSubject, type CarriedTerms, carriedTerms, type SessionProof } from '../sessions/lost-sessions.js';
+import { browserSubject, type CarriedTerms, carriedTerms } from '../sessions/lost-sessions.js';
 import { type Session, sidOf } from '../sessions/session.js';
 import { anchorOf, inTimeline } from '../storage/timeline-ids.js';
 import { authoritiesOf, type User } from '../users/user.js';
@@ -72,19 +72,6 @@ function stampsOf({ client, signIn }: Authorization, timeline: number): string[]
     : [client.tokenStamp, anchorOf(`client ${client.id}`)];
   if (signIn?.browserId) ids.push(anchorOf(browserSubject(signIn.browserId)));
   return ids.map((id) => inTimeline(id, timeline));
-}
-
-/** Nothing for an old server's token, whose claims anyone with its key can choose. */
-export function proofIn({
-  claims,
-  byLegacyKey,
-}: {
-  claims: TokenClaims;
-  byLegacyKey: boolean;
-}): SessionProof | undefined {
-  const { sid = '', sub = '', client_id: clientId, gen = 0, exp, tl = 0, terms } = claims;
-  if (byLegacyKey) return undefined;
-  return { sessionId: sid, userId: sub, clientId, generation: gen, expiresAtMs: exp * 1000, timeline: tl, terms };
 }
 
 /** Turns an authorization into the claims of its tokens. Introspection repeats those of the access token. */

@@ -2,7 +2,7 @@ import type { KeyObject } from 'node:crypto';
 import { type CryptoKey, compactVerify, decodeProtectedHeader, type ProtectedHeaderParameters } from 'jose';
 import type { ClientCache } from '../clients/cache.js';
 import type { KeyCache } from '../keys/cache.js';
-import { lostSession } from '../sessions/lost-sessions.js';
+import { lostSession, type SessionProof } from '../sessions/lost-sessions.js';
 import { type Session, whyEnded } from '../sessions/session.js';
 import type { Sessions } from '../sessions/sessions.js';
 import { digestOf } from '../storage/ids.js';
@@ -11,7 +11,7 @@ import type { Store } from '../storage/store.js';
 import { isoTime } from '../storage/time.js';
 import { anchorOf, rootOf, timelineOf } from '../storage/timeline-ids.js';
 import type { Watcher } from '../storage/watcher.js';
-import { proofIn, type TokenClaims } from './claims.js';
+import type { TokenClaims } from './claims.js';
 import { MAX_TOKEN_LENGTH, REFRESH_TYPE } from './signer.js';
 import { legacyTokenId } from './token-ids.js';
 
@@ -23,6 +23,8 @@ export interface VerifiedToken {
   byLegacyKey: boolean;
   /** For an old server's refresh token: the session that its first use stores. */
   legacySession?: Session;
+  /** For a refresh token of this issuer. A copy of the database at another one has the same keys, and proves nothing. */
+  proof?: SessionProof | undefined;
 }
 
 export type TokenCheck = VerifiedToken | { valid: false; reason: string };
@@ -35,6 +37,10 @@ export async function signedClaims(token: string, key: CryptoKey | KeyObject, al
   } catch {
     return undefined;
   }
+}
+
+function proofIn({ sid = '', sub = '', client_id: clientId, gen = 0, exp, tl = 0, terms }: TokenClaims): SessionProof {
+  return { sessionId: sid, userId: sub, clientId, generation: gen, expiresAtMs: exp * 1000, timeline: tl, terms };
 }
 
 interface ReaderServices {
@@ -61,8 +67,10 @@ export class TokenReader {
         .db('opaqueTokens')
         .where({ digest: digestOf(token) })
         .first();
-      return row
-        ? { valid: true, kind: 'access', claims: JSON.parse(row.claims), byLegacyKey: false }
+      const claims: TokenClaims | undefined = row && JSON.parse(row.claims);
+      const isCutShort = claims && row.expiresAtMs < claims.exp * 1000 && row.expiresAtMs <= store.clock.earliestMs();
+      return claims && !isCutShort
+        ? { valid: true, kind: 'access', claims, byLegacyKey: false }
         : refused('The token is unknown, expired or revoked');
     }
     let header: ProtectedHeaderParameters;
@@ -88,7 +96,8 @@ export class TokenReader {
     // Only Keyturn can read a refresh token, so a move to another address need not end its session.
     if (key.use !== 'refresh' && claims.iss !== issuer) return refused('The token is from another issuer');
     const kind = key.use === 'refresh' ? 'refresh' : claims.at_hash === undefined ? 'access' : 'id';
-    return { valid: true, kind, claims, kid: kid as string, byLegacyKey: key.use === 'legacy' };
+    const proof = kind === 'refresh' && claims.iss === issuer ? proofIn(claims) : undefined;
+    return { valid: true, kind, claims, kid: kid as string, byLegacyKey: key.use === 'legacy', proof };
   }
 
   async unexpired(token: string): Promise<TokenCheck> {
@@ -130,10 +139,8 @@ export class TokenReader {
     return row && reasons.get(row.id);
   }
 
-  async #whySpent(token: VerifiedToken): Promise<string | undefined> {
+  async #whySpent({ claims, legacySession, proof }: VerifiedToken): Promise<string | undefined> {
     const { sessions, clients, store, watcher } = this.services;
-    const { claims, legacySession } = token;
-    const proof = proofIn(token);
     const loaded =
       (await sessions.load(claims.sid ?? '')) ??
       (proof && (await lostSession(store.db, store.clock.earliestMs(), proof)));

@@ -19,7 +19,9 @@ export function revokeAccessToken(
       .delete();
     await revoke(id, untilMs);
     // Readers of the feed that do not know the prefix look for the bare id.
-    if (byLegacyKey && !(await isOwnId(db, jti))) await revoke(jti, untilMs);
+    // One that is listed already may be a former stamp, and a guard would take this entry's earlier time for it.
+    if (byLegacyKey && !(await isOwnId(db, jti)) && !(await db('revocations').where({ id: jti }).first()))
+      await revoke(jti, untilMs);
     await audit('token.revoked', client_id, { jti });
   });
 }

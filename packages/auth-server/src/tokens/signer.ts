@@ -4,6 +4,7 @@ import { CompactSign, type CryptoKey } from 'jose';
 import type { Client } from '../clients/client.js';
 import type { KeyCache } from '../keys/cache.js';
 import { batched } from '../storage/batch.js';
+import { MAX_CLOCK_LEAD_MS } from '../storage/clock.js';
 import { digestOf } from '../storage/ids.js';
 import { insertRows } from '../storage/sql.js';
 import type { Store } from '../storage/store.js';
@@ -25,14 +26,14 @@ export class TokenSigner {
   readonly #storeOpaque: (row: object) => Promise<void>;
 
   constructor(
-    store: Store,
+    private readonly store: Store,
     private readonly keys: KeyCache,
   ) {
     this.#storeOpaque = batched<object, void>((rows) => insertRows(store.db, 'opaqueTokens', rows).then(() => []));
   }
 
-  async accessToken(claims: TokenClaims, { pinned, tokenProfile }: Client): Promise<string> {
-    if (tokenProfile === 'opaque') return this.#opaque(claims);
+  async accessToken(claims: TokenClaims, { pinned, tokenProfile, accessTtlMs }: Client): Promise<string> {
+    if (tokenProfile === 'opaque') return this.#opaque(claims, accessTtlMs);
     const { signers, legacy } = this.keys.ring;
     const key = pinned && legacy?.signer ? { ...legacy, key: legacy.signer } : signers.access;
     const token = await sign(claims, tokenProfile === 'rfc9068' ? 'at+jwt' : 'JWT', key);
@@ -44,12 +45,13 @@ export class TokenSigner {
     return token;
   }
 
-  async #opaque(claims: TokenClaims): Promise<string> {
+  async #opaque(claims: TokenClaims, ttlMs: number): Promise<string> {
     const token = randomBytes(32).toString('hex');
     await this.#storeOpaque({
       digest: digestOf(token),
       claims: JSON.stringify(claims),
-      expiresAtMs: claims.exp * 1000,
+      // As a JWT would lose its key, if the clock is far ahead.
+      expiresAtMs: Math.min(claims.exp * 1000, this.store.clock.steadyMs() + MAX_CLOCK_LEAD_MS + ttlMs),
     });
     return token;
   }

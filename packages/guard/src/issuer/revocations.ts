@@ -44,7 +44,7 @@ export class Revocations {
       if (typeof cursor !== 'string' || !Array.isArray(entries) || !entries.every(isEntry)) {
         throw new Error(`${this.url} answered ${status} with no revocations`);
       }
-      for (const [id, expiresAt] of entries) this.#expiries.set(id, expiresAt);
+      for (const [id, expiresAt] of entries) this.#expiries.set(id, Math.max(expiresAt, this.#expiries.get(id) ?? 0));
       this.#cursor = cursor;
       this.keysEtag = typeof keys === 'string' ? keys : undefined;
       issuerSeconds = body.time;

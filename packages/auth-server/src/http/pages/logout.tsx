@@ -11,7 +11,7 @@ import { findBrowserSignIn, usersOfBrowsers } from '../../sessions/browser-sign-
 import { endSessions, forbidSession, signOutBrowser } from '../../sessions/ending.js';
 import type { AuditedStore } from '../../storage/change.js';
 import type { RouteServices } from '../context.js';
-import { browserIdOf } from './browser-cookie.js';
+import { browserIdOf, isGenuineBrowser } from './browser-cookie.js';
 import { Hidden } from './controls.js';
 import type { Pages } from './pages.js';
 import { pageRoute, seeOther } from './pages.js';
@@ -106,7 +106,8 @@ export function logoutRoutes(services: RouteServices, host: ProviderHost, pages:
       return pages.show(ctx, 'Sign out?', <Confirmation action={`${logoutUrl}/confirm`} secret={confirmationSecret} />);
     if (browserIds.length === 0 && !wasFoundByHint)
       return pages.show(ctx, 'This browser is not signed in', <UnknownBrowser returnTo={returnTo} />);
-    for (const browserId of browserIds) await signOutBrowser(audited, { browserId });
+    const isGenuine = isGenuineBrowser(ctx, services.vault);
+    for (const browserId of browserIds) await signOutBrowser(audited, { browserId }, { isGenuine });
     seeOther(ctx, returnTo ?? `${logoutUrl}/success`);
   }
 

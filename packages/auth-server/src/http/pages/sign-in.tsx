@@ -72,7 +72,7 @@ function AccountChoice({ use, username }: { use: FormUse; username: string }): V
 
 /** The pages that an authorization request may wait for: sign-in, choice of account, and consent. */
 export function signInRoutes(services: RouteServices, host: ProviderHost, pages: Pages): Route[] {
-  const { store, vault, clients, settings } = services;
+  const { store, vault, clients } = services;
   const form = new CredentialsForm(services, pages);
   const csrfOf = ({ id }: PendingAuthorization): string =>
     createHmac('sha256', vault.derive('csrf')).update(id).digest('base64url');
@@ -108,7 +108,7 @@ export function signInRoutes(services: RouteServices, host: ProviderHost, pages:
     }
     const signedIn = await form.submit(ctx, formUseOf(pending), fields);
     if (!signedIn) return;
-    const browserId = rememberBrowser(ctx, settings.issuer);
+    const browserId = rememberBrowser(services, ctx);
     const signInId = await beginBrowserSignIn(store, browserId, signedIn.user, pending.browserSignInId);
     seeOther(ctx, await pending.signIn(signInId, signedIn.amr, store.now()));
   }

@@ -2,7 +2,6 @@ import { invalidGrant } from '@keyturn/service/problem';
 import { endSessions } from '../../sessions/ending.js';
 import { auditedAsClient } from '../../storage/change.js';
 import { reachOf } from '../../tokens/authorization.js';
-import { proofIn } from '../../tokens/claims.js';
 import { grantedUserScopes, mayHaveScope, scopesFor } from '../../tokens/scopes.js';
 import { required } from '../request.js';
 import type { Grant } from './grant.js';
@@ -15,7 +14,7 @@ export const refreshTokenGrant: Grant = {
     const token = required(parameters, 'refresh_token');
     const checked = await reader.unexpired(token);
     if (!checked.valid) throw invalidGrant(checked.reason);
-    const { kind, claims, legacySession } = checked;
+    const { kind, claims, legacySession, proof } = checked;
     if (kind !== 'refresh') throw invalidGrant('The token is not a refresh token');
     if (claims.client_id !== client.id) throw invalidGrant("The refresh token is another client's");
     if (legacySession) await sessions.insert(legacySession);
@@ -25,7 +24,7 @@ export const refreshTokenGrant: Grant = {
       sessionId: claims.sid ?? '',
       generation: claims.gen ?? 0,
       address,
-      proof: proofIn(checked),
+      proof,
     };
     const { session, verdict } = await renewer.admit(renewal);
     const { id, amr, signedInAtMs, browserId } = session;

@@ -1,9 +1,9 @@
 import type { Database } from '@keyturn/service/database/open';
 
 const COUNTERS = [
-  ...['timeline', 'storageId', 'clusterId', 'walTimeline', 'lostSessionsUntilMs', 'unknownBrowsersLeft'],
+  ...['timeline', 'storageId', 'clusterId', 'walTimeline', 'lostSessionsUntilMs'],
   ...['uptimeMs', 'steadyOffsetMs', 'doubtMs', 'doubtSinceMs', 'latestClockMs', 'stoppedAtMs'],
-  ...['clockErrorMs', 'clockErrorSeenMs'],
+  ...['resumedAtMs', 'clockErrorMs', 'clockErrorSeenMs'],
 ];
 
 // Every new column has a default, so that a server of the release before can go on writing during an upgrade.
@@ -12,7 +12,6 @@ export async function timelinesAndUptime(db: Database): Promise<void> {
     .alterTable('sessions', (table) => {
       table.bigint('timeline').notNullable().defaultTo(0);
       table.bigint('uptimeOffsetMs');
-      table.integer('owedGeneration');
     })
     .alterTable('revocations', (table) => {
       table.text('root');
