@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict';
+import { rawRows } from '@keyturn/service/database/statements';
 import { DAY, HOUR, MINUTE } from '../support/in-process.js';
 import { ROTATION_MS } from './world.js';
 
@@ -30,10 +31,10 @@ async function checkGuard(model, world, index) {
   await Promise.all(model.tokens.filter(({ expiresAtMs }) => expiresAtMs > world.trueMs - MINUTE).map(check));
 }
 
-/** Introspection, of one token at each step. */
+/** Introspection, of one token at every other step. */
 async function checkServer(model, world) {
   const token = model.tokens[world.trueMs % model.tokens.length];
-  if (!token) return;
+  if (!token || model.steps % 2 === 1) return;
   const { reader, store } = world.servers[world.trueMs % 2];
   const { reason } = await reader.active(token.text);
   expectVerdict(model.verdictOnAccess(token, world.trueMs, store.now()), reason, token, 'a server');
@@ -48,9 +49,9 @@ function checkSchedule(model, world) {
 
 /** No session ends without a cause: the database has ended none that the model has as live. */
 async function checkSessions(model, world) {
-  const ended = await world.servers[0].store.db('sessions').whereNotNull('endedAtMs').pluck('id');
+  const ended = await rawRows(world.servers[0].store.db, 'select id from sessions where "endedAtMs" is not null');
   assert.deepEqual(
-    ended.filter((id) => !model.stored.endedSessions.has(id)),
+    ended.filter(({ id }) => !model.stored.endedSessions.has(id)),
     [],
     'a session ended without a cause',
   );

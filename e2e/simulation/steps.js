@@ -414,6 +414,8 @@ const STEPS = {
       const { model, world } = context;
       if (model.backups.length === 0 || model.restores === MAX_RESTORES) return;
       const backup = pick(model.backups, which);
+      // A file that is put back within one heartbeat of its copy looks the same.
+      await wait(context, 1000);
       await world.restore(backup, isUnannounced);
       model.noteRestore(backup, world.trueMs);
       // Before any server or guard has seen the restored database.

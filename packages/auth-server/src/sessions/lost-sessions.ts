@@ -36,6 +36,11 @@ export interface SessionProof {
   terms: CarriedTerms | undefined;
 }
 
+interface Ending {
+  timeline: number;
+  atMs: number;
+}
+
 export const browserSubject = (browserId: string, userId?: string): Subject =>
   userId === undefined ? `browser ${browserId}` : `browser ${browserId} ${userId}`;
 
@@ -45,7 +50,9 @@ export async function lostSession(
   earliestMs: number,
   { sessionId: id, userId, clientId, generation, expiresAtMs, timeline, terms }: SessionProof,
 ): Promise<{ session: Session; user: User } | undefined> {
-  const former: { followedBy: number } | undefined = await db('timelines').where({ id: timeline }).first();
+  const former: { followedBy: number; endedLate: number } | undefined = await db('timelines')
+    .where({ id: timeline })
+    .first();
   if (!terms || !former || earliestMs >= (await readCounters(db)).lostSessionsUntilMs) return undefined;
   const [scopes, reach, amr, browserId, signedInAtMs, createdAtMs, endsAtMs] = terms;
   const [user, client] = [await findUserById(db, userId), await findClient(db, clientId)];
@@ -53,14 +60,12 @@ export async function lostSession(
 
   const subjects: Subject[] = [`user ${userId}`, `client ${clientId}`];
   if (browserId) subjects.push(browserSubject(browserId), browserSubject(browserId, userId));
-  const endings: { timeline: number; atMs: number }[] = await db('endings').whereIn('subject', subjects);
-  // Within one timeline, an ending can follow the session only if the restore was noticed late.
-  if (
-    endings.some(
-      (ended) => ended.timeline >= former.followedBy || (ended.timeline === timeline && ended.atMs >= createdAtMs),
-    )
-  )
-    return undefined;
+  const endings: Ending[] = await db('endings').whereIn('subject', subjects);
+  // An ending in the token's own timeline came before the backup, unless the restore was noticed late.
+  const isLater = (ended: Ending): boolean =>
+    ended.timeline >= former.followedBy ||
+    (former.endedLate === 1 && ended.timeline === timeline && ended.atMs >= createdAtMs);
+  if (endings.some(isLater)) return undefined;
   const begun = newSession(
     { id, client, user, scopes, reach, amr, browserId, signedInAtMs, refreshable: true },
     createdAtMs,

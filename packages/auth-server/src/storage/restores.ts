@@ -1,7 +1,7 @@
 import { change } from './change.js';
 import { readCounters } from './counters.js';
 import type { Store } from './store.js';
-import { beginTimeline, learnTimeline, noticeMove } from './timelines.js';
+import { beginTimeline, learnTimeline, noticeMove, type RestoreSign } from './timelines.js';
 import { progressOf, readMark, unstoredFacts, whereaboutsOf, writeMark } from './whereabouts.js';
 
 /** Begins a timeline if the database has been restored or copied, or a replica has taken its place. */
@@ -18,7 +18,7 @@ export async function noticeRestore(store: Store): Promise<void> {
 }
 
 /** For a sign that writes of this timeline have been lost. Of all who see one, the first begins the next timeline. */
-export function noticeLoss(store: Store, timeline: number, cause: string): Promise<void> {
+export function noticeLoss(store: Store, timeline: number, cause: RestoreSign): Promise<void> {
   return change({ ...store, actor: 'server' }, async (work) => {
     if (work.counters.timeline === timeline) await beginTimeline(work, cause);
   });

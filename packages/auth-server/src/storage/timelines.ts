@@ -23,10 +23,10 @@ export function recentTimelines(db: Database, limit: number): Promise<number[]> 
  * Notes a timeline whose tokens may still be about. Whatever this database did from `followedBy` on came after it.
  * Returns the time by which its access tokens expire.
  */
-async function addFormer(work: Change, id: number, followedBy: number): Promise<number> {
+async function addFormer(work: Change, id: number, followedBy: number, isLate = false): Promise<number> {
   const { db, counters, latestMs, set, horizon, touch } = work;
   const tokensExpireByMs = Math.max(await horizon('access'), latestMs + UNKNOWN_LIFETIME_MS);
-  await db('timelines').insert({ id, followedBy, tokensExpireByMs });
+  await db('timelines').insert({ id, followedBy, tokensExpireByMs, endedLate: Number(isLate) });
   await set('accessFloorMs', tokensExpireByMs);
   await set('refreshFloorMs', await horizon('refresh'));
   await set('lostSessionsUntilMs', counters.refreshFloorMs);
@@ -35,12 +35,24 @@ async function addFormer(work: Change, id: number, followedBy: number): Promise<
   return tokensExpireByMs;
 }
 
-/** `cause` says how the restore came to light. */
-export async function beginTimeline(work: Change, cause: string): Promise<void> {
+/** How a restore can come to light, and whether the restored database may have been in use by then. */
+const IS_NOTICED_LATE = {
+  'it is a copy': false,
+  'its file has been overwritten': false,
+  'it has gone back': true,
+  'a later timeline is known': true,
+  'a guard has read further in the feed': true,
+  'a refresh token is newer than its session': true,
+  'an operator said so': true,
+};
+
+export type RestoreSign = keyof typeof IS_NOTICED_LATE;
+
+export async function beginTimeline(work: Change, cause: RestoreSign): Promise<void> {
   const { db, counters, nowMs, set, touch, audit } = work;
   // Later than its ancestors whatever the clock says, and unlike any that another restore of the same backup began.
   const id = Math.max(nowMs * 1000, counters.timeline) + randomInt(1, 1e6);
-  await addFormer(work, counters.timeline, id);
+  await addFormer(work, counters.timeline, id, IS_NOTICED_LATE[cause]);
   await set('timeline', id);
   for (const [name, value] of Object.entries(await whereaboutsOf(db))) await set(name as keyof Whereabouts, value);
   await set('revocations', Math.max(counters.revocations, nowMs) + randomInt(1, MAX_POSITION_JUMP));

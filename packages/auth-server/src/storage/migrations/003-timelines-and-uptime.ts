@@ -20,6 +20,7 @@ export async function timelinesAndUptime(db: Database): Promise<void> {
     .createTable('timelines', (table) => {
       table.bigint('id').primary();
       for (const name of ['followedBy', 'tokensExpireByMs']) table.bigint(name).notNullable();
+      table.integer('endedLate').notNullable();
     })
     .createTable('endings', (table) => {
       table.text('subject').primary();
