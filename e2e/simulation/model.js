@@ -1,5 +1,5 @@
 import { decodeJwt, decodeProtectedHeader } from 'jose';
-import { DAY, HOUR } from '../support/in-process.js';
+import { DAY, HOUR, MINUTE } from '../support/in-process.js';
 import { CLIENTS, GRACE_MS, USERS } from './world.js';
 
 /** What a heartbeat can miss of the uptime, or an outage add to it. */
@@ -38,6 +38,10 @@ export class Model {
     /** The backups that this state descends from. */
     ancestors: [],
   };
+
+  wasFaultWithin(ms, trueMs) {
+    return this.faultSinceMs !== undefined || trueMs - this.lastFaultMs < ms;
+  }
 
   isAdmitted(...names) {
     return names.every((name) => !this.stored.disabled.has(name));
@@ -101,10 +105,12 @@ export class Model {
 
   /** What may come of a refresh: `tokens`, `refused`, `ended` as reuse, or `later`. */
   outcomesOfRefresh(session, token, { trueMs, serverMs, isClockRight, isMisled, isDirectoryDown }) {
-    const outcomes = new Set(isClockRight ? [] : ['later']);
+    const outcomes = new Set();
+    const hasExpired = trueMs >= token.expiresAtMs;
+    // A server cannot tell a correction from a fault, and distrusts both for an hour.
+    if (serverMs >= token.expiresAtMs && this.wasFaultWithin(70 * MINUTE, trueMs)) outcomes.add('later');
     const isBarred = this.stored.endedSessions.has(session.id) || !this.isAdmitted(session.user, session.client);
     if (isBarred || this.revokedKids.has(token.kid)) return outcomes.add('refused');
-    const hasExpired = trueMs >= token.expiresAtMs;
     if (hasExpired && isClockRight) return outcomes.add('refused');
     if (hasExpired || isMisled || session.isDoubtful || token.isDoubtful) outcomes.add('refused');
 

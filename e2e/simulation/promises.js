@@ -42,7 +42,7 @@ async function checkServer(model, world) {
 
 /** Once the clocks have been right for a while, the key schedule is neither ahead nor stuck. */
 function checkSchedule(model, world) {
-  if (model.faultSinceMs !== undefined || world.trueMs - model.lastFaultMs < 2 * HOUR) return;
+  if (model.wasFaultWithin(2 * HOUR, world.trueMs)) return;
   const ageMs = world.trueMs - world.servers[0].keys.published.activeSinceMs;
   assert.ok(ageMs > -2 * MINUTE && ageMs < ROTATION_MS + HOUR, `the active key is ${ageMs / DAY} days old`);
 }

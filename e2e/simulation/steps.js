@@ -232,8 +232,7 @@ async function wait(context, ms) {
   const { model, world } = context;
   limitFault(context, ms);
   // The servers must see a clock that has just been moved before a long wait is skipped.
-  const isRecent = model.faultSinceMs !== undefined || world.trueMs - model.lastFaultMs < NOTICE_MS;
-  const firstMs = isRecent ? Math.min(ms, NOTICE_MS) : 0;
+  const firstMs = model.wasFaultWithin(NOTICE_MS, world.trueMs) ? Math.min(ms, NOTICE_MS) : 0;
   await world.wait(firstMs);
   await world.wait(ms - firstMs);
   model.stored.uptime.ms += ms;
