@@ -80,6 +80,23 @@ describe('the steady time', () => {
     expect(await isKeptBySweep(world)).toBe(false);
   });
 
+  test('tells a server that it has started under a clock that is behind', async () => {
+    const world = await newWorld();
+    await world.stopAll();
+    setClocks(world, -3 * DAY);
+    await world.startAll();
+    expect(world.servers[0].store.clock.trouble).toEqual({ cause: 'steady', errorMs: -3 * DAY });
+  });
+
+  test('does not drift ahead between two servers', async () => {
+    const world = await newWorld();
+    for (let round = 0; round < 500; round++) {
+      world.trueMs += 100.6;
+      await world.settle();
+    }
+    expect(world.servers[0].store.clock.steadyMs() - world.trueMs).toBeLessThan(1);
+  });
+
   test('catches up with an outage, and not with a step that came later', async () => {
     const world = await newWorld();
     await world.stopAll();

@@ -188,6 +188,49 @@ describe('a restore that Keyturn is not told of', () => {
   });
 });
 
+describe('what only the lost time knew', () => {
+  /** Gives the server that runs on the restored database. */
+  async function restoredAfter(lose, options) {
+    const site = await Site.create(testScope());
+    const first = Object.assign(new Site(), site, { scope: testScope() });
+    await startWithClock(first, options);
+    await site.cli('backup all.gz');
+    const tokens = await lose(site);
+    await first.scope.close();
+    rmSync(join(site.env.KEYTURN_DATA_DIR, 'keyturn.db'));
+    await site.cli('restore all.gz');
+    const isActive = async () => (await site.oauth('introspect', { token: tokens.access_token })).body.active;
+    return { site, isActive, server: await startWithClock(site, options) };
+  }
+
+  test('a directory’s user who comes back under a new id is revoked with their old tokens', async () => {
+    const ask = async (username) => ({ outcome: 'accepted', identity: { username, stableId: 'entry 1' } });
+    const sources = [{ name: 'staff', signIn: ask }];
+    const { site, isActive } = await restoredAfter((site) => site.tokens('pat', 'any'), { sources });
+    await site.tokens('pat', 'any');
+    expect(await isActive()).toBe(true);
+    await site.admin('PATCH', '/users/pat', { enabled: false });
+    expect(await isActive()).toBe(false);
+  });
+
+  test('a longer lifetime that is set again holds for revocations of the lost tokens', async () => {
+    const lengthen = (site) => site.admin('PATCH', `/clients/${DEMO_CLIENT[0]}`, { accessTtl: '20d' });
+    const { site, server, isActive } = await restoredAfter(async (site) => {
+      await lengthen(site);
+      await site.admin('DELETE', '/users/john.doe/sessions');
+      return site.tokens();
+    });
+    await lengthen(site);
+    await server.travel(5 * DAY);
+    await site.admin('DELETE', '/users/john.doe/sessions');
+    await server.travel(10 * DAY);
+    await sweep(server.store, server.settings);
+    expect(await isActive()).toBe(false);
+    const { stderr } = await site.attempt(`sessions revoke ${'0'.repeat(32)}`);
+    expect(stderr).toContain('No open session has this id');
+  });
+});
+
 describe('what does not pass for a restore', () => {
   const feed = (site, query) => send(`${site.url}/oauth/revocations?${new URLSearchParams(query)}`);
 

@@ -27,9 +27,9 @@ async function goBack(site, keep, lose) {
 
   await lose();
   load.forgetRevocations();
-  await load.progress();
   const annsNew = await until(() => site.tokens(...ann).catch(() => false), 'a sign-in');
-  assert.equal(outcome(await site.api('/hello', annsNew)), '200', 'a new token');
+  assert.equal(outcome(await site.api('/hello', annsNew)), '200', 'the first new token');
+  await load.progress();
   await site.cli(`users disable ${ann[0]}`);
   await untilRefused(site, annsLost, 'a disabled user’s token from the lost time to be refused');
   await until(
@@ -61,7 +61,9 @@ export async function failover(scope, size) {
   const cutOff = async () => {
     await postgres.cutOff();
     // A standby is a place to take backups from, and no restore.
-    await site.cli('backup standby.gz', { env: { KEYTURN_DATABASE_URL: postgres.replicaUrl } });
+    const env = { KEYTURN_DATABASE_URL: postgres.replicaUrl };
+    await site.cli('backup standby.gz', { env });
+    assert.match((await site.attempt('doctor', { env })).stdout, /fail +writes +The database is read-only/);
   };
   const result = await goBack(site, cutOff, () => postgres.failOver(size.databaseAwayMs));
   assert.ok(servers.every(({ isRunning }) => isRunning));

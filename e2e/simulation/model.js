@@ -133,6 +133,8 @@ export class Model {
     const step = CLIENTS[session.client].refresh === 'reuse' ? 0 : 1;
     if (outcome === 'ended') this.endSessions((found) => found === session);
     else if (isDirectoryToBlame && isRetry) Object.assign(row, { graceFrom: { ...uptime }, isOwed: true });
+    else if (isDirectoryToBlame && !row)
+      rows.set(session.id, { generation: token.generation, graceFrom: { ms: 0, slackMs: 0 } });
     else if (outcome === 'tokens' && !isRetry)
       rows.set(session.id, { generation: token.generation + step, graceFrom: { ...uptime } });
     else if (outcome === 'tokens' && row.isOwed) {

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { print } from '@keyturn/service/cli/output';
-import { isPostgres } from '@keyturn/service/database/open';
+import { type Database, isPostgres } from '@keyturn/service/database/open';
 import { rawRows } from '@keyturn/service/database/statements';
 import { formatDuration } from '@keyturn/service/duration';
 import { messageOf } from '@keyturn/service/problem';
@@ -13,6 +13,7 @@ import type { Services } from '../http/services.js';
 import { isMasterKeyChangeUnfinished } from '../keys/data-keys.js';
 import { isLeakRecoveryUnfinished } from '../leak.js';
 import { readSettings } from '../settings.js';
+import { firstPendingChange } from '../spring/import/staged-changes.js';
 import { migrationProgress } from '../spring/progress.js';
 import { CLOCK_TOLERANCE_MS, describeClockTrouble } from '../storage/clock.js';
 import { readCounters } from '../storage/counters.js';
@@ -48,25 +49,19 @@ async function clockFinding({ db, clock }: Store): Promise<Finding> {
       counters = await readCounters(db);
     }
   }
-  const fix = 'Run NTP on every machine';
+  const fix = 'Run NTP on every machine, the database’s too';
   if (clock.trouble) return finding('clock', '', ['fail', describeClockTrouble(clock.trouble), fix]);
-  const reportedSeconds = Math.round(Math.abs(reportedClockErrorMs(counters)) / 1000);
-  if (reportedSeconds > 0)
-    return finding('clock', '', [
-      'fail',
-      `A server says that its clock is ${reportedSeconds} s off; its log has more`,
-      fix,
-    ]);
-  const behindSeconds = Math.round((clock.steadyMs() - clock.now()) / 1000);
+  const seconds = Math.round(Math.abs(reportedClockErrorMs(counters)) / 1000);
   return finding(
     'clock',
     'It agrees with the database',
-    behindSeconds * 1000 > CLOCK_TOLERANCE_MS && [
-      'fail',
-      `It is at least ${behindSeconds} s behind the database's own count of time`,
-      fix,
-    ],
+    seconds > 0 && ['fail', `A server says that its clock is ${seconds} s off; its log has more`, fix],
   );
+}
+
+async function isReadOnly(db: Database): Promise<boolean> {
+  const sql = "select current_setting('transaction_read_only') as value";
+  return isPostgres(db) && (await rawRows<{ value: string }>(db, sql))[0]?.value === 'on';
 }
 
 async function* setUpFindings({ store, settings, rotator, watcher, keys }: Services): AsyncGenerator<Finding> {
@@ -95,7 +90,15 @@ async function* setUpFindings({ store, settings, rotator, watcher, keys }: Servi
   );
   if (await isLeakRecoveryUnfinished(db))
     yield finding('after-leak', '', ['fail', 'It was begun and has not finished', 'Run it again: keyturn after-leak']);
-  await rotator.advance({ ...store, actor: 'schedule' });
+  if (await isReadOnly(db))
+    yield finding('writes', '', ['fail', 'The database is read-only', 'Promote it, or connect to the primary']);
+  else await rotator.advance({ ...store, actor: 'schedule' });
+  if (await firstPendingChange(db))
+    yield finding('import', '', [
+      'warn',
+      'An import is not wholly applied yet',
+      'A running server or the next import finishes it',
+    ]);
   await watcher.sync();
   yield finding('keys', `${keys.ring.signers.access.alg}, rotating every ${formatDuration(keys.published.rotationMs)}`);
 

@@ -1,4 +1,4 @@
-import { details, print, table } from '@keyturn/service/cli/output';
+import { details, print, table, warn } from '@keyturn/service/cli/output';
 import { duration } from '@keyturn/service/duration';
 import type { Command } from 'commander';
 import { decodeJwt, decodeProtectedHeader } from 'jose';
@@ -38,7 +38,8 @@ function addSessionCommands(program: Command): void {
       await withServices(async ({ users }, audited) => {
         if (user !== undefined) await users.endSessions(audited, user);
         else if (client !== undefined) await endClientSessions(audited, client);
-        else await revokeSession(audited, { id: id ?? '' });
+        else if (!(await revokeSession(audited, { id: id ?? '' })))
+          warn('No open session has this id. It is revoked all the same, in case a restore has lost it.');
         print(
           options,
           { revoked: { id, user, client } },

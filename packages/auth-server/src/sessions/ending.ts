@@ -40,8 +40,11 @@ export async function endSessions(
   await change(audited, (work) => endAll(work, which, event));
 }
 
-/** For an operator or the user. The session's browser is signed out too, or one click there would bring it back. */
-export async function revokeSession(audited: AuditedStore, given: { id: string; userId?: string }): Promise<void> {
+/**
+ * For an operator or the user. The session's browser is signed out too, or one click there would bring it back. False
+ * if no such session is open, and its id has been listed because a restore may have lost it.
+ */
+export async function revokeSession(audited: AuditedStore, given: { id: string; userId?: string }): Promise<boolean> {
   const id = rootOf(given.id);
   const session = await audited
     .db<SessionRow>('sessions')
@@ -50,11 +53,13 @@ export async function revokeSession(audited: AuditedStore, given: { id: string; 
   if (session?.endedAtMs === null) {
     const { browserId, userId } = session;
     if (browserId) await endBrowserSignIns(audited, { browserId, userId });
-    return endSessions(audited, { id });
+    await endSessions(audited, { id });
+    return true;
   }
   const mayBeLost = given.userId === undefined && SESSION_ID.test(id) && (await change(audited, hasFormerTimelines));
   if (!mayBeLost) throw notFound(`No open session has the id ${given.id}`);
   await forbidSession(audited, id, '', 0, 'session.revoked');
+  return false;
 }
 
 /**

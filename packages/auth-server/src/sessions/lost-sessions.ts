@@ -70,7 +70,9 @@ export async function lostSession(
     { id, client, user, scopes, reach, amr, browserId, signedInAtMs, refreshable: true },
     createdAtMs,
   );
-  return { user, session: { ...begun, generation, expiresAtMs, endsAtMs, sweepAtMs: expiresAtMs } };
+  // With this offset, the grace of the generation before began at no uptime, and is long over.
+  const times = { expiresAtMs, endsAtMs, sweepAtMs: expiresAtMs, uptimeOffsetMs: begun.refreshedAtMs };
+  return { user, session: { ...begun, generation, ...times } };
 }
 
 /** In a change, so that nothing that would end the session can slip in between. */

@@ -36,6 +36,8 @@ export interface Change {
   set(name: keyof Counters, value: number): Promise<void>;
   /** Tells running servers to load all of these again. */
   touch(name: 'clients' | 'keys'): Promise<void>;
+  /** Of one client, or of any. */
+  ttlMs(use: 'access' | 'refresh', clientId?: string): Promise<number>;
   /** Every token of this kind issued so far, to one client or to any, has expired by then. */
   horizon(use: 'access' | 'refresh', clientId?: string): Promise<number>;
   /** Voids the access tokens that carry this id. Those of other timelines would carry a form of `root`. */
@@ -77,6 +79,12 @@ function changeIn(db: Database, counters: Counters, { clock, actor, address }: A
   const advance = (name: keyof Counters): Promise<void> => set(name, Math.max(counters[name] + 1, clock.unsteppedMs()));
   // A change that ends many users' sessions looks for the longest lifetime once, unless it also changes a client.
   const ttls = new Map<string, Promise<number>>();
+  const ttlMs: Change['ttlMs'] = (use, clientId) => {
+    const key = JSON.stringify([use, clientId, counters.clients]);
+    const found = ttls.get(key) ?? longestTtlMs(db, use, clientId);
+    ttls.set(key, found);
+    return found;
+  };
   return {
     db,
     nowMs,
@@ -87,12 +95,8 @@ function changeIn(db: Database, counters: Counters, { clock, actor, address }: A
     counters,
     set,
     touch: advance,
-    async horizon(use, clientId) {
-      const key = JSON.stringify([use, clientId, counters.clients]);
-      const ttlMs = ttls.get(key) ?? longestTtlMs(db, use, clientId);
-      ttls.set(key, ttlMs);
-      return horizonOf(counters, use, lastIssuedMs + (await ttlMs));
-    },
+    ttlMs,
+    horizon: async (use, clientId) => horizonOf(counters, use, lastIssuedMs + (await ttlMs(use, clientId))),
     async revoke(id, expiresAtMs, root) {
       await advance('revocations');
       const { revocations: position, timeline } = counters;

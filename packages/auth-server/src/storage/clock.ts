@@ -34,13 +34,14 @@ export const REAL_CLOCKS: ClockSources = {
 
 /** How a process can tell that a clock is wrong. `errorMs` is positive for a clock that is ahead. */
 export interface ClockTrouble {
-  cause: 'database' | 'step' | 'peer';
+  cause: 'database' | 'step' | 'peer' | 'steady';
   errorMs: number;
 }
 
 export function describeClockTrouble({ cause, errorMs }: ClockTrouble): string {
   const seconds = Math.round(Math.abs(errorMs) / 1000);
   if (cause === 'step') return `The clock has jumped ${seconds} s ${errorMs > 0 ? 'ahead' : 'back'}`;
+  if (cause === 'steady') return `The clock is at least ${seconds} s behind the time that the servers have counted`;
   const other = cause === 'peer' ? "a running server's" : "the database's";
   return `This machine's clock is ${seconds} s ${errorMs > 0 ? 'ahead of' : 'behind'} ${other}`;
 }
@@ -72,9 +73,13 @@ export class Clock {
     return this.sources.monotonicMs();
   }
 
+  /** Rounded down, or servers that each take the other's higher count would drift ahead. */
   uptimeMs(): number {
-    const countedMs = this.sources.monotonicMs() + this.#uptimeOffsetMs;
-    return Math.round(Math.min(countedMs, this.#stored.uptimeMs + MAX_UNRECORDED_MS));
+    return Math.floor(this.#uptimeAt(this.sources.monotonicMs()));
+  }
+
+  #uptimeAt(monotonicMs: number): number {
+    return Math.min(monotonicMs + this.#uptimeOffsetMs, this.#stored.uptimeMs + MAX_UNRECORDED_MS);
   }
 
   /** Until the first heartbeat there is only `now`. */
@@ -110,6 +115,7 @@ export class Clock {
       { cause: 'step', errorMs: this.#stepMs() + (this.#held?.ms ?? 0) },
       { cause: 'database', errorMs: this.#systemErrorMs },
       { cause: 'peer', errorMs: isPeerRecent ? this.#peer.errorMs : 0 },
+      { cause: 'steady', errorMs: Math.min(0, this.now() - this.steadyMs()) },
     ];
     return signs.find(({ errorMs }) => differs(errorMs));
   }
@@ -150,7 +156,7 @@ export class Clock {
     // Two reads can finish out of order. Only another copy of the database really has less uptime.
     const isOtherCopy = timeline !== before.timeline || uptimeMs < before.uptimeMs - CLOCK_TOLERANCE_MS;
     if (!isOtherCopy && uptimeMs < before.uptimeMs) return;
-    this.#uptimeOffsetMs = Math.max(uptimeMs, isOtherCopy ? 0 : this.uptimeMs()) - atMs;
+    this.#uptimeOffsetMs = Math.max(uptimeMs, isOtherCopy ? 0 : this.#uptimeAt(atMs)) - atMs;
     this.#stored = { uptimeMs, steadyOffsetMs, aliveAtMs, timeline, atMs };
 
     const isNewBeat = aliveAtMs > 0 && aliveAtMs !== before.aliveAtMs && atMs - before.atMs < MAX_UNRECORDED_MS;

@@ -17,7 +17,7 @@ export const timelineOf = (id: string): number => Number.parseInt(id.slice(rootO
 export const hasTimelineMark = (id: string): boolean => id.includes(SEPARATOR);
 
 /** Whose tokens and sessions a revocation names. */
-export type Subject = `${'user' | 'client' | 'browser'} ${string}`;
+export type Subject = `${'user' | 'identity' | 'client' | 'browser'} ${string}`;
 
 /** Unlike a stamp, it can be worked out again by a database that has never seen the token. */
 export const anchorOf = (subject: Subject): string => SEPARATOR + hash('sha256', subject, 'base64url').slice(0, 16);

@@ -93,7 +93,11 @@ const formerOfChange = new WeakMap<Change, Promise<FormerTimeline[]>>();
 function formerTimelines(work: Change): Promise<FormerTimeline[]> {
   const read = async (): Promise<FormerTimeline[]> => {
     if (work.canMove) await noticeMove(work);
-    return work.counters.timeline === 0 ? [] : work.db('timelines').where('tokensExpireByMs', '>', work.earliestMs);
+    if (work.counters.timeline === 0) return [];
+    // An operator may since have repeated a change that made a lifetime longer.
+    const ttlMs = await work.ttlMs('access');
+    const rows: FormerTimeline[] = await work.db('timelines').where('tokensExpireByMs', '>', work.earliestMs - ttlMs);
+    return rows.map(({ id, tokensExpireByMs }) => ({ id, tokensExpireByMs: tokensExpireByMs + ttlMs }));
   };
   const former = formerOfChange.get(work) ?? read();
   formerOfChange.set(work, former);
@@ -108,8 +112,9 @@ export async function hasFormerTimelines(work: Change): Promise<boolean> {
 export async function revokeInFormerTimelines(work: Change, root: string): Promise<void> {
   for (const { id: timeline, tokensExpireByMs } of await formerTimelines(work)) {
     const id = inTimeline(root, timeline);
-    const listed = await work.db('revocations').where({ id, timeline: work.counters.timeline }).first();
-    if (!listed) await work.revoke(id, tokensExpireByMs, root);
+    const listed = work.db('revocations').where({ id, timeline: work.counters.timeline });
+    if (!(await listed.where('expiresAtMs', '>=', tokensExpireByMs).first()))
+      await work.revoke(id, tokensExpireByMs, root);
   }
 }
 

@@ -19,7 +19,7 @@ export class Watcher {
   #syncedAtMs = Number.NEGATIVE_INFINITY;
   #last: Counters | undefined;
   #timeline = 0;
-  #hasFailed = false;
+  #isInDoubt = false;
 
   constructor(private readonly store: Store) {}
 
@@ -34,13 +34,18 @@ export class Watcher {
 
   /** When it resolves, everything committed before the call is in memory. */
   readonly sync: () => Promise<void> = batched<void, void>(async () => {
-    const counters = await this.#read();
+    const counters = await this.#read().catch((error: unknown) => {
+      this.#isInDoubt = true;
+      throw error;
+    });
+    this.#last = counters;
     this.store.clock.observe(counters);
     for (const listener of this.#listeners) {
       if (listener.seen === counters[listener.name] && counters.timeline === this.#timeline) continue;
       if ((await listener.load(counters)) !== TRY_AGAIN) listener.seen = counters[listener.name];
     }
     this.#timeline = counters.timeline;
+    this.#isInDoubt = false;
     this.#syncedAtMs = this.store.clock.monotonicMs();
     return [];
   });
@@ -48,20 +53,24 @@ export class Watcher {
   /** The database that answers after an outage may be another, and one that has gone back has lost writes. */
   async #read(): Promise<Counters> {
     const { store } = this;
-    const wasAway = this.#hasFailed;
-    this.#hasFailed = true;
-    let counters = await readCounters(store.db);
+    const counters = await readCounters(store.db);
     const last = this.#last ?? counters;
-    if (wasAway || counters.storageId !== last.storageId || counters.turn < last.turn) {
-      await noticeRestore(store);
-      if (counters.turn < last.turn && unstoredFacts(last, counters).length === 0 && counters.timeline <= last.timeline)
-        await noticeLoss(store, counters.timeline, 'it has gone back');
-      await noticeTimelines(store, [last.timeline]);
-      counters = await readCounters(store.db);
-    }
-    this.#hasFailed = false;
-    this.#last = counters;
-    return counters;
+    const hasGoneBack = counters.turn < last.turn;
+    if (!this.#isInDoubt && !hasGoneBack && counters.storageId === last.storageId) return counters;
+    this.#isInDoubt = true;
+    await noticeRestore(store);
+    if (hasGoneBack && unstoredFacts(last, counters).length === 0 && counters.timeline <= last.timeline)
+      await noticeLoss(store, counters.timeline, 'it has gone back');
+    await noticeTimelines(store, [last.timeline]);
+    return readCounters(store.db);
+  }
+
+  /** For a grant that has just read the database. After an outage, that may have been a copy that nobody has noticed. */
+  async requireSameDatabase(): Promise<void> {
+    if (!this.#isInDoubt) return;
+    const { timeline } = this;
+    await this.sync();
+    if (this.timeline !== timeline) throw unavailable('The database has just been replaced');
   }
 
   /** Before saying that something is not in a cache, looks at the database: it may have been added a moment ago. */

@@ -2,7 +2,7 @@ import type { Extensions } from '../embedding.js';
 import { browserSubject, type CarriedTerms, carriedTerms } from '../sessions/lost-sessions.js';
 import { type Session, sidOf } from '../sessions/session.js';
 import { anchorOf, inTimeline } from '../storage/timeline-ids.js';
-import { authoritiesOf, type User } from '../users/user.js';
+import { authoritiesOf, identitySubject, type User } from '../users/user.js';
 import type { Authorization, UserAuthorization } from './authorization.js';
 
 /** The audience of a token that gives identity and no more. No API has it. */
@@ -70,6 +70,8 @@ function stampsOf({ client, signIn }: Authorization, timeline: number): string[]
   const ids = signIn
     ? [client.tokenStamp, signIn.user.tokenStamp, anchorOf(`client ${client.id}`), anchorOf(`user ${signIn.user.id}`)]
     : [client.tokenStamp, anchorOf(`client ${client.id}`)];
+  const identity = signIn && identitySubject(signIn.user);
+  if (identity) ids.push(anchorOf(identity));
   if (signIn?.browserId) ids.push(anchorOf(browserSubject(signIn.browserId)));
   return ids.map((id) => inTimeline(id, timeline));
 }

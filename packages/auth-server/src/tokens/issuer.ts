@@ -37,8 +37,9 @@ type PlanOf<Kind> = Extract<SessionPlan, { kind: Kind }>;
 export class TokenIssuer {
   constructor(private readonly services: IssuerServices) {}
 
-  issue(authorization: Authorization): Promise<TokenResponse> {
+  async issue(authorization: Authorization): Promise<TokenResponse> {
     if (!authorization.signIn) return this.#tokens(authorization);
+    await this.services.watcher.requireSameDatabase();
     const { session } = authorization;
     return session.kind === 'new' ? this.#begin(authorization, session) : this.#renew(authorization, session);
   }

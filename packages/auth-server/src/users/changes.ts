@@ -4,12 +4,13 @@ import { conflict, notFound } from '@keyturn/service/problem';
 import { type AuditedStore, type Change, change } from '../storage/change.js';
 import { newId } from '../storage/ids.js';
 import { evictImport, seemsImporting } from '../storage/import-lease.js';
-import { hasFormerTimelines, noteEnding, revokeSubject } from '../storage/timelines.js';
+import { anchorOf } from '../storage/timeline-ids.js';
+import { hasFormerTimelines, noteEnding, revokeInFormerTimelines, revokeSubject } from '../storage/timelines.js';
 import { nameKey } from './fields.js';
 import { findUserById } from './queries.js';
 import { ensureRoles } from './roles.js';
 import { writeNewUsers, writeUserFields } from './rows.js';
-import { authoritiesOf, newUser, type User } from './user.js';
+import { authoritiesOf, identitySubject, newUser, type User } from './user.js';
 
 export async function insertUser(work: Change, fields: Partial<User> & Pick<User, 'username'>): Promise<User> {
   const { db, counters, nowMs } = work;
@@ -36,6 +37,12 @@ export async function insertUser(work: Change, fields: Partial<User> & Pick<User
   return user;
 }
 
+async function revokeTokens(work: Change, user: User): Promise<void> {
+  await revokeSubject(work, `user ${user.id}`, user.tokenStamp, await work.horizon('access'));
+  const identity = identitySubject(user);
+  if (identity) await revokeInFormerTimelines(work, anchorOf(identity));
+}
+
 /** Every change to a user comes through here, so that what it must revoke is decided in one place. */
 export async function patchUser(work: Change, before: User, event: string, patch: Partial<User>): Promise<User> {
   const after = { ...before, ...patch };
@@ -57,7 +64,7 @@ export async function patchUser(work: Change, before: User, event: string, patch
   };
   if (Object.keys(update).length === 0) return before;
   if (endsSessions) await noteEnding(work, `user ${before.id}`);
-  if (losesAccess) await revokeSubject(work, `user ${before.id}`, before.tokenStamp, await work.horizon('access'));
+  if (losesAccess) await revokeTokens(work, before);
   await writeUserFields(work.db, { ...before, ...update }, Object.keys(update));
   if (patch.authorities) await ensureRoles(work, after.authorities);
   const detail = {
@@ -88,6 +95,6 @@ export async function deleteUser(work: Change, id: string): Promise<void> {
   const user = await findUserById(work.db, id);
   if (!user) return;
   await work.db('users').where({ id }).delete();
-  await revokeSubject(work, `user ${id}`, user.tokenStamp, await work.horizon('access'));
+  await revokeTokens(work, user);
   await work.audit('user.removed', user.username);
 }

@@ -1,5 +1,6 @@
 import type { Identity } from '../embedding.js';
 import { newId } from '../storage/ids.js';
+import type { Subject } from '../storage/timeline-ids.js';
 
 export const DATABASE_SOURCE = 'database';
 
@@ -75,3 +76,7 @@ export function authoritiesOf({ authorities: granted, profile }: User): readonly
   const all = [...new Set([...authorities, ...granted])];
   return all.length > 0 ? all : fallbackAuthorities;
 }
+
+/** A restore can lose a user whom their source then brings back under another id. This still names them. */
+export const identitySubject = ({ source, stableId }: User): Subject | undefined =>
+  stableId === null ? undefined : `identity ${JSON.stringify([source, stableId])}`;

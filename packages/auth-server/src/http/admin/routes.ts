@@ -64,7 +64,9 @@ function recordRoutes(services: RouteServices): Route[] {
       summary: 'End a session',
       rule: mayWrite,
       status: 204,
-      handle: (ctx) => revokeSession(auditedStoreOf(services, ctx), { id: pathParameter(ctx, 'id') }),
+      async handle(ctx) {
+        await revokeSession(auditedStoreOf(services, ctx), { id: pathParameter(ctx, 'id') });
+      },
     },
     route({
       ...reading,
