@@ -75,7 +75,10 @@ describeOnEachDatabase('the authorization code flow', (database) => {
     const { body } = await exchange((await signedIn()).code);
     const byPassword = await site.tokens('john.doe', 'jwtpass', { auth });
     const lasting = ({ access_token }) => ({ ...decodeJwt(access_token), iat: 0, exp: 0, jti: 0, sid: 0 });
-    expect([lasting(body), Object.keys(body)]).toEqual([lasting(byPassword), Object.keys(byPassword)]);
+    // One more stamp is the browser's, by which signing out reaches the token after a restore.
+    const expected = lasting(byPassword);
+    expected.stamps.push(expect.stringMatching(/^~[\w-]{16}$/));
+    expect([lasting(body), Object.keys(body)]).toEqual([expected, Object.keys(byPassword)]);
   });
 
   test('an ID token is never an access token, even for an API that is named like the client', async () => {

@@ -68,8 +68,8 @@ export async function tokenHorizon(
   return horizonOf(counters, use, lastIssuedMs + (await longestTtlMs(db, use)));
 }
 
-function changeIn(db: Database, counters: Counters, { clock, actor, address }: AuditedStore): Change {
-  const [nowMs, earliestMs, lastIssuedMs] = [clock.now(), clock.earliestMs(), issuedByMs(clock, counters)];
+function changeIn(db: Database, counters: Counters, { clock, now, actor, address }: AuditedStore): Change {
+  const [nowMs, earliestMs, lastIssuedMs] = [now(), clock.earliestMs(), issuedByMs(clock, counters)];
   const set = (name: keyof Counters, value: number): Promise<void> => {
     counters[name] = value;
     return setCounters(db, { [name]: value });

@@ -76,6 +76,10 @@ export function writeMark(db: Database, counters: Counters): void {
 
 /** Read it before the counters: it is written after them. */
 export function readMark(db: Database): number {
-  if (isPostgres(db) || !statSync(markOf(db), { throwIfNoEntry: false })) return 0;
-  return Number(readFileSync(markOf(db), 'utf8'));
+  try {
+    return isPostgres(db) ? 0 : Number(readFileSync(markOf(db), 'utf8'));
+  } catch {
+    // There is none yet, or a command that ran as root made it. Neither may stop a server.
+    return 0;
+  }
 }
