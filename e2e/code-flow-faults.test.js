@@ -30,18 +30,10 @@ describeOnEachDatabase('the code flow', (database) => {
   let site;
   let server;
   let auth;
-  // The store's clock, which runs on whatever the system's does.
-  let nowMs = Date.now();
-  const startedMs = performance.now();
-  const travel = (ms) => {
-    nowMs += ms;
-    return server.watcher.sync();
-  };
 
   beforeAll(async () => {
     site = await Site.create(scope, database);
-    const now = () => nowMs + Math.round(performance.now() - startedMs);
-    server = await startWithClock(site, { now, sources: [source], claims: () => claims() });
+    server = await startWithClock(site, { sources: [source], claims: () => claims() });
     auth = await site.addClient(BROWSER_CLIENT);
   });
 
@@ -114,7 +106,7 @@ describeOnEachDatabase('the code flow', (database) => {
       const [code, unused] = [await codeFor(agent, auth), await codeFor(agent, auth)];
       vi.useRealTimers();
       expect(outcome(await exchange(code))).toBe('200');
-      await travel(MINUTE + 1000);
+      await server.travel(MINUTE + 1000);
       expect(outcome(await exchange(unused))).toBe(REFUSED);
       expect(await silently(agent, auth)).toBe('code');
     });
@@ -122,7 +114,7 @@ describeOnEachDatabase('the code flow', (database) => {
     test('max_age is measured by the store’s clock', async () => {
       const agent = new UserAgent(site.url);
       await codeFor(agent, auth);
-      await travel(2 * MINUTE);
+      await server.travel(2 * MINUTE);
       setSystemClockWrong();
       expect(await silently(agent, auth, { max_age: '60' })).toBe('login_required');
       expect(await silently(agent, auth, { max_age: '600' })).toBe('code');

@@ -1,5 +1,5 @@
 import { decodeJwt } from 'jose';
-import { beforeAll, expect, onTestFinished, test, vi } from 'vitest';
+import { beforeAll, expect, test } from 'vitest';
 import {
   authorize,
   BROWSER_CLIENT,
@@ -229,9 +229,7 @@ describeOnEachDatabase('signing out', (database) => {
 
   test('an unused code expires after a minute', async () => {
     const code = await codeFor(new UserAgent(site.url), mail);
-    vi.useFakeTimers({ toFake: ['Date'], now: Date.now() + MINUTE + 1000, shouldAdvanceTime: true });
-    onTestFinished(() => vi.useRealTimers());
-    await server.watcher.sync();
+    await server.travel(MINUTE + 1000);
     expect(outcome(await exchangeCode(site, code, { auth: mail }))).toBe(REFUSED);
   });
 

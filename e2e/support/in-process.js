@@ -4,8 +4,9 @@ import { readCounters, setCounters } from '../../packages/auth-server/dist/stora
 
 /** Clocks that are all right, and a way to let time pass on them as if a server had been running all the while. */
 export function movableClocks(startMs = Date.now()) {
-  let offsetMs = startMs - Date.now();
-  const now = () => Date.now() + offsetMs;
+  // Not by `Date`, which some tests set wrong.
+  let offsetMs = startMs - performance.now();
+  const now = () => Math.floor(performance.now() + offsetMs);
   return {
     clocks: { systemMs: now, monotonicMs: now, databaseMs: async () => now() },
     async pass({ db, clock }, ms) {
