@@ -231,6 +231,35 @@ describe('what only the lost time knew', () => {
   });
 });
 
+test('a revocation that one restore undid holds again when a backup that has it is restored', async () => {
+  const site = await Site.create(testScope());
+  async function runOn(backup, use) {
+    if (backup) {
+      rmSync(join(site.env.KEYTURN_DATA_DIR, 'keyturn.db'));
+      await site.cli(`restore ${backup}`);
+    }
+    const running = Object.assign(new Site(), site, { scope: testScope() });
+    await startWithClock(running);
+    return use().finally(() => running.scope.close());
+  }
+  const [first, user] = await runOn(undefined, async () => {
+    const user = await site.addUser();
+    await site.cli('backup older.gz');
+    return [await site.tokens(...user), user];
+  });
+  const later = await runOn('older.gz', async () => {
+    await site.admin('DELETE', `/users/${user[0]}/sessions`);
+    await site.cli('backup newer.gz');
+    return site.tokens(...user);
+  });
+  const undone = await runOn('older.gz', () => site.refresh(first));
+  expect(outcome(undone)).toBe('200');
+  await runOn('newer.gz', async () => {
+    expect(outcome(await site.refresh(undone.body))).toBe(ENDED);
+    expect(outcome(await site.refresh(later))).toBe('200');
+  });
+});
+
 describe('what does not pass for a restore', () => {
   const feed = (site, query) => send(`${site.url}/oauth/revocations?${new URLSearchParams(query)}`);
 

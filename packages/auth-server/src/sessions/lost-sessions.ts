@@ -18,11 +18,12 @@ export type CarriedTerms = [
   signedInAtMs: number,
   createdAtMs: number,
   endsAtMs: number,
+  begunIn: number,
 ];
 
 export function carriedTerms(session: Session): CarriedTerms {
-  const { scopes, reach, amr, browserId, signedInAtMs, createdAtMs, endsAtMs } = session;
-  return [scopes, reach, amr, browserId, signedInAtMs, createdAtMs, endsAtMs];
+  const { scopes, reach, amr, browserId, signedInAtMs, createdAtMs, endsAtMs, timeline } = session;
+  return [scopes, reach, amr, browserId, signedInAtMs, createdAtMs, endsAtMs, timeline];
 }
 
 /** A refresh token that Keyturn signed, as proof of what the database once held. */
@@ -41,6 +42,12 @@ interface Ending {
   atMs: number;
 }
 
+interface FormerTimeline {
+  id: number;
+  followedBy: number;
+  endedLate: number;
+}
+
 export const browserSubject = (browserId: string, userId?: string): Subject =>
   userId === undefined ? `browser ${browserId}` : `browser ${browserId} ${userId}`;
 
@@ -50,21 +57,26 @@ export async function lostSession(
   earliestMs: number,
   { sessionId: id, userId, clientId, generation, expiresAtMs, timeline, terms }: SessionProof,
 ): Promise<{ session: Session; user: User } | undefined> {
-  const former: { followedBy: number; endedLate: number } | undefined = await db('timelines')
-    .where({ id: timeline })
-    .first();
-  if (!terms || !former || earliestMs >= (await readCounters(db)).lostSessionsUntilMs) return undefined;
-  const [scopes, reach, amr, browserId, signedInAtMs, createdAtMs, endsAtMs] = terms;
+  const former: FormerTimeline | undefined = await db('timelines').where({ id: timeline }).first();
+  if (!terms || !former) return undefined;
+  const counters = await readCounters(db);
+  if (earliestMs >= counters.lostSessionsUntilMs) return undefined;
+  const [scopes, reach, amr, browserId, signedInAtMs, createdAtMs, endsAtMs, begunIn] = terms;
   const [user, client] = [await findUserById(db, userId), await findClient(db, clientId)];
   if (!user?.enabled || !client?.enabled) return undefined;
 
   const subjects: Subject[] = [`user ${userId}`, `client ${clientId}`];
   if (browserId) subjects.push(browserSubject(browserId), browserSubject(browserId, userId));
   const endings: Ending[] = await db('endings').whereIn('subject', subjects);
-  // An ending in the token's own timeline came before the backup, unless the restore was noticed late.
+  // Restoring an older backup may have undone an ending and let the session go on. This database still holds it.
+  const first: FormerTimeline | undefined = await db('timelines').where({ id: begunIn }).first();
+  const spans = [former, first ?? { id: begunIn, followedBy: begunIn + 1, endedLate: 0 }];
+  // An ending in the same timeline came before the backup, unless the restore was noticed late.
   const isLater = (ended: Ending): boolean =>
-    ended.timeline >= former.followedBy ||
-    (former.endedLate === 1 && ended.timeline === timeline && ended.atMs >= createdAtMs);
+    spans.some(
+      ({ id, followedBy, endedLate }) =>
+        ended.timeline >= followedBy || (endedLate === 1 && ended.timeline === id && ended.atMs >= createdAtMs),
+    );
   if (endings.some(isLater)) return undefined;
   const begun = newSession(
     { id, client, user, scopes, reach, amr, browserId, signedInAtMs, refreshable: true },
@@ -72,7 +84,8 @@ export async function lostSession(
   );
   // With this offset, the grace of the generation before began at no uptime, and is long over.
   const times = { expiresAtMs, endsAtMs, sweepAtMs: expiresAtMs, uptimeOffsetMs: begun.refreshedAtMs };
-  return { user, session: { ...begun, generation, ...times } };
+  // It began before the present timeline, whatever clock gave the two their ids.
+  return { user, session: { ...begun, generation, timeline: Math.min(begunIn, counters.timeline - 1), ...times } };
 }
 
 /** In a change, so that nothing that would end the session can slip in between. */
