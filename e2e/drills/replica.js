@@ -1,6 +1,6 @@
 import { connect, createServer } from 'node:net';
 import { pipeline } from 'node:stream';
-import { query, startPostgres } from '../support/databases.js';
+import { postgresArgs, query, startPostgres } from '../support/databases.js';
 import { freePort, run, until } from '../support/processes.js';
 import { program, unprivileged } from '../support/programs.js';
 
@@ -13,9 +13,8 @@ export async function startReplicated(scope) {
 
   const user = unprivileged(scope.directory());
   await run(program('pg_basebackup'), ['-d', primaryUrl, '-D', 'data', '-R', '-c', 'fast', '--no-sync'], user);
-  const args = ['-D', 'data', '-p', `${replicaPort}`, '-k', '', '-h', '127.0.0.1'];
   await scope
-    .launch(program('postgres'), args, { ...user, stopWith: 'SIGQUIT' })
+    .launch(program('postgres'), postgresArgs(replicaPort), { ...user, stopWith: 'SIGQUIT' })
     .ready(() => query(replicaUrl, 'select 1').catch(() => false));
 
   let port = Number(url.port);

@@ -8,6 +8,8 @@ import { HOW_TO_GET, program } from '../support/programs.js';
 import { simulate, simulateMany } from './simulate.js';
 
 const DATABASES = ['sqlite', 'postgres'];
+/** A seed fixes the steps, but not the random numbers that a server draws at a restore. */
+const REPLAYS = 30;
 
 function fail(message) {
   console.error(message);
@@ -58,7 +60,10 @@ for (const database of databases) {
   if (!first) continue;
   hasFailed = true;
   console.log(`${first.failure.split('\n')[0]}\nShrinking…`);
-  console.log((await simulate(first.seed, { postgresUrl, otherGuard })).failure ?? first.failure);
+  let shrunk;
+  for (let tries = 0; !shrunk && tries < REPLAYS; tries++)
+    shrunk = (await simulate(first.seed, { postgresUrl, otherGuard })).failure;
+  console.log(shrunk ?? `It passed ${REPLAYS} more times, so this is not shrunk.\n${first.failure}`);
 }
 await scope.close();
 process.exit(hasFailed ? 1 : 0);

@@ -11,6 +11,8 @@ export async function query(url, text, values) {
   return (await client.query(text, values).finally(() => client.end())).rows;
 }
 
+export const postgresArgs = (port) => ['-D', 'data', '-p', `${port}`, '-k', '', '-h', '127.0.0.1', '-N', '250'];
+
 /** A throwaway PostgreSQL from the installed binaries, with its default durability. */
 export async function startPostgres(scope) {
   const directory = scope.directory();
@@ -25,8 +27,7 @@ export async function startPostgres(scope) {
   let count = 0;
   const postgres = {
     async start() {
-      const args = ['-D', 'data', '-p', port, '-k', '', '-h', '127.0.0.1'].map(String);
-      postgres.process = scope.launch(program('postgres'), args, { ...user, stopWith: 'SIGQUIT' });
+      postgres.process = scope.launch(program('postgres'), postgresArgs(port), { ...user, stopWith: 'SIGQUIT' });
       await postgres.process.ready(() => query(urlOf('postgres'), 'select 1').catch(() => false));
     },
     /** Like a power cut: no checkpoint, and recovery from the log at the next start. */
