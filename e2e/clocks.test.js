@@ -2,9 +2,11 @@ import { createGuard } from '@keyturn/guard';
 import { decodeJwt } from 'jose';
 import { describe, expect, test } from 'vitest';
 import { updateClient } from '../packages/auth-server/dist/clients/clients.js';
+import { GRANTS } from '../packages/auth-server/dist/oauth/grants/all.js';
+import { revokeSession } from '../packages/auth-server/dist/sessions/ending.js';
 import { change } from '../packages/auth-server/dist/storage/change.js';
 import { sweep } from '../packages/auth-server/dist/storage/sweep.js';
-import { World } from './simulation/world.js';
+import { PASSWORD, World } from './simulation/world.js';
 import { outcome, send } from './support/http.js';
 import { DAY, HOUR, MINUTE, startWithClock } from './support/in-process.js';
 import { Site } from './support/site.js';
@@ -86,6 +88,53 @@ describe('the steady time', () => {
     setClocks(world, -3 * DAY);
     await world.startAll();
     expect(world.servers[0].store.clock.trouble).toEqual({ cause: 'steady', errorMs: -3 * DAY });
+  });
+
+  async function grant({ servers: [services] }, type, parameters) {
+    const request = { client: services.clients.get('app'), parameters, address: 'app' };
+    return services.issuer.issue(await GRANTS[type].authorize(services, request));
+  }
+
+  test('stops no refresh while it is itself ahead, after a clock that was wrong for days', async () => {
+    const world = await newWorld();
+    await world.stopAll();
+    setClocks(world, 365 * DAY);
+    await world.startAll();
+    await world.wait(3 * DAY);
+    setClocks(world, 0);
+    await world.wait(MINUTE);
+    expect(world.servers[0].store.clock.steadyMs()).toBeGreaterThan(world.trueMs + 300 * DAY);
+    const { refresh_token } = await grant(world, 'password', { username: 'ann', password: PASSWORD });
+    await expect(grant(world, 'refresh_token', { refresh_token })).resolves.toHaveProperty('access_token');
+  });
+
+  test('keeps a clock that is behind from bringing back a session that has been revoked and swept', async () => {
+    const world = await newWorld();
+    const { refresh_token } = await grant(world, 'password', { username: 'ann', password: PASSWORD });
+    await revokeSession(world.operator(0), { id: decodeJwt(refresh_token).sid });
+    await world.wait(3 * DAY + HOUR);
+    await sweep(world.servers[0].store, world.settings);
+    await world.restore(await world.backUp(), false);
+    setClocks(world, -2 * DAY);
+    await world.startAll();
+    await expect(grant(world, 'refresh_token', { refresh_token })).rejects.toMatchObject({ status: 503 });
+    expect(await world.servers[0].store.db('sessions')).toEqual([]);
+  });
+
+  test('keeps two restores under a clock that is behind from giving out the same positions in the feed', async () => {
+    const world = await newWorld();
+    await world.wait(200 * DAY);
+    const backup = await world.backUp();
+    setClocks(world, -365 * DAY);
+    const positions = new Set();
+    for (const id of ['first', 'second']) {
+      await world.restore(backup, false);
+      await world.command(0, async ({ store }) => {
+        await change({ ...store, actor: 'operator' }, ({ revoke }) => revoke(id, world.trueMs + HOUR));
+        positions.add((await store.db('revocations').where({ id }).first()).position);
+      });
+    }
+    expect(positions.size).toBe(2);
   });
 
   test('does not drift ahead between two servers', async () => {

@@ -177,6 +177,24 @@ describe('a restore that Keyturn is not told of', () => {
     );
   });
 
+  test('on SQLite: a file from another restore of the same backup is copied over, whichever is further', async () => {
+    const site = await Site.create(testScope());
+    const file = join(site.env.KEYTURN_DATA_DIR, 'keyturn.db');
+    await site.cli('keys rotate');
+    const original = readFileSync(file);
+    async function openedOn(bytes) {
+      writeFileSync(file, bytes);
+      const restores = await site.cli('audit --event database.restored');
+      return { restores: restores.length, bytes: readFileSync(file), mark: readFileSync(`${file}-mark`) };
+    }
+    await site.cli('after-restore');
+    const siblings = [await openedOn(original), await openedOn(original)];
+    for (const [replaced, copied] of [siblings, siblings.toReversed()]) {
+      writeFileSync(`${file}-mark`, replaced.mark);
+      expect((await openedOn(copied.bytes)).restores).toBe(2);
+    }
+  });
+
   test('on SQLite: a file from before the upgrade is copied over', async () => {
     const site = await Site.create(testScope(), { env: FIXTURE_ENV });
     mkdirSync(site.env.KEYTURN_DATA_DIR);

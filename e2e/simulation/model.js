@@ -109,6 +109,7 @@ export class Model {
     const hasExpired = trueMs >= token.expiresAtMs;
     // A server cannot tell a correction from a fault, and distrusts both for an hour.
     if (serverMs >= token.expiresAtMs && this.wasFaultWithin(70 * MINUTE, trueMs)) outcomes.add('later');
+    if (hasExpired && serverMs < token.expiresAtMs) outcomes.add('later');
     const isBarred = this.stored.endedSessions.has(session.id) || !this.isAdmitted(session.user, session.client);
     if (isBarred || this.revokedKids.has(token.kid)) return outcomes.add('refused');
     if (hasExpired && isClockRight) return outcomes.add('refused');

@@ -1,4 +1,3 @@
-import type { Database } from '@keyturn/service/database/open';
 import { findClient } from '../clients/clients.js';
 import { auditedAsClient, change } from '../storage/change.js';
 import { readCounters } from '../storage/counters.js';
@@ -53,14 +52,13 @@ export const browserSubject = (browserId: string, userId?: string): Subject =>
 
 /** The session as the token has it, unless anything since the restore would have ended it. */
 export async function lostSession(
-  db: Database,
-  earliestMs: number,
+  { db, clock }: Pick<Store, 'db' | 'clock'>,
   { sessionId: id, userId, clientId, generation, expiresAtMs, timeline, terms }: SessionProof,
 ): Promise<{ session: Session; user: User } | undefined> {
   const former: FormerTimeline | undefined = await db('timelines').where({ id: timeline }).first();
   if (!terms || !former) return undefined;
   const counters = await readCounters(db);
-  if (earliestMs >= counters.lostSessionsUntilMs) return undefined;
+  if (clock.earliestMs() >= counters.lostSessionsUntilMs) return undefined;
   const [scopes, reach, amr, browserId, signedInAtMs, createdAtMs, endsAtMs, begunIn] = terms;
   const [user, client] = [await findUserById(db, userId), await findClient(db, clientId)];
   if (!user?.enabled || !client?.enabled) return undefined;
@@ -78,6 +76,7 @@ export async function lostSession(
         ended.timeline >= followedBy || (endedLate === 1 && ended.timeline === id && ended.atMs >= createdAtMs),
     );
   if (endings.some(isLater)) return undefined;
+  clock.requireNotPast(expiresAtMs);
   const begun = newSession(
     { id, client, user, scopes, reach, amr, browserId, signedInAtMs, refreshable: true },
     createdAtMs,
@@ -90,8 +89,8 @@ export async function lostSession(
 
 /** In a change, so that nothing that would end the session can slip in between. */
 export function recoverSession(store: Store, proof: SessionProof, address: string): Promise<void> {
-  return change(auditedAsClient(store, proof.clientId, address), async ({ db, earliestMs, audit }) => {
-    const lost = await lostSession(db, earliestMs, proof);
+  return change(auditedAsClient(store, proof.clientId, address), async ({ db, audit }) => {
+    const lost = await lostSession({ db, clock: store.clock }, proof);
     if (!lost || (await db('sessions').where({ id: proof.sessionId }).first('id'))) return;
     await writeNewSessions(db, [lost.session]);
     await audit('session.recovered', lost.user.username, { session: proof.sessionId, clientId: proof.clientId });

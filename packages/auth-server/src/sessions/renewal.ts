@@ -108,7 +108,7 @@ export class SessionRenewer {
       await noticeLoss(store, proof.timeline, 'a refresh token is newer than its session');
     await watcher.sync();
     if (loaded) return { ...loaded, session: { ...loaded.session, expiresAtMs: proof.expiresAtMs } };
-    if (await lostSession(store.db, store.clock.earliestMs(), proof)) await recoverSession(store, proof, address);
+    if (await lostSession(store, proof)) await recoverSession(store, proof, address);
     return sessions.load(sessionId);
   }
 

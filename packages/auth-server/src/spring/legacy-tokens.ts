@@ -80,6 +80,7 @@ export async function readLegacyToken(
     store.clock.requireSurelyPast(key.acceptUntilMs);
     return refused(`The old server’s refresh tokens were accepted until ${isoTime(key.acceptUntilMs)}`);
   }
+  store.clock.requireNotPast(exp * 1000);
   // The id follows from the token, and the row outlives the token, so a second use finds the same session.
   const id = digestOf(`legacy ${client.id} ${nameKey(user.username)} ${old.jti}`).slice(0, 32);
   // Every old resource server may hold the legacy secret, so it must not lead to the admin API.

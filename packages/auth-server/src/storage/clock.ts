@@ -109,6 +109,12 @@ export class Clock {
       throw unavailable("The server's clock has jumped, so it cannot tell whether the token has expired");
   }
 
+  /** Before a token makes a session. Once it has expired, the row that says it was revoked may have been swept. */
+  requireNotPast(expiresAtMs: number): void {
+    if (expiresAtMs <= this.steadyMs())
+      throw unavailable("The server's clock is behind, so it cannot tell whether the token has expired");
+  }
+
   get trouble(): ClockTrouble | undefined {
     const isPeerRecent = this.sources.monotonicMs() - this.#peer.atMs < PEER_TOLERANCE_MS;
     const signs: ClockTrouble[] = [

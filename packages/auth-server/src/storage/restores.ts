@@ -1,8 +1,14 @@
+import type { Database } from '@keyturn/service/database/open';
 import { change } from './change.js';
-import { readCounters } from './counters.js';
+import { type Counters, readCounters } from './counters.js';
 import type { Store } from './store.js';
 import { beginTimeline, learnTimeline, noticeMove, type RestoreSign } from './timelines.js';
-import { progressOf, readMark, unstoredFacts, whereaboutsOf, writeMark } from './whereabouts.js';
+import { type Mark, progressOf, readMark, unstoredFacts, whereaboutsOf, writeMark } from './whereabouts.js';
+
+async function hasReached(db: Database, counters: Counters, { timeline, progress }: Mark): Promise<boolean> {
+  if (timeline === counters.timeline) return progress <= progressOf(counters);
+  return (await db('timelines').where({ id: timeline }).first()) !== undefined;
+}
 
 /** Begins a timeline if the database has been restored or copied, or a replica has taken its place. */
 export async function noticeRestore(store: Store): Promise<void> {
@@ -11,7 +17,7 @@ export async function noticeRestore(store: Store): Promise<void> {
   const counters = await readCounters(db);
   if (unstoredFacts(counters, await whereaboutsOf(db)).length > 0)
     await change({ ...store, actor: 'server' }, noticeMove);
-  if (mark <= progressOf(counters)) return;
+  if (!mark || (await hasReached(db, counters, mark))) return;
   // One that has never had keys is a new database, made where an old one was.
   if (counters.keys > 0) await noticeLoss(store, counters.timeline, 'its file has been overwritten');
   writeMark(db, await readCounters(db));

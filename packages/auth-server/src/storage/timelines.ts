@@ -49,13 +49,13 @@ const IS_NOTICED_LATE = {
 export type RestoreSign = keyof typeof IS_NOTICED_LATE;
 
 export async function beginTimeline(work: Change, cause: RestoreSign): Promise<void> {
-  const { db, counters, nowMs, set, touch, audit } = work;
+  const { db, counters, nowMs, latestMs, set, touch, audit } = work;
   // Later than its ancestors whatever the clock says, and unlike any that another restore of the same backup began.
   const id = Math.max(nowMs * 1000, counters.timeline) + randomInt(1, 1e6);
   await addFormer(work, counters.timeline, id, IS_NOTICED_LATE[cause]);
   await set('timeline', id);
   for (const [name, value] of Object.entries(await whereaboutsOf(db))) await set(name as keyof Whereabouts, value);
-  await set('revocations', Math.max(counters.revocations, nowMs) + randomInt(1, MAX_POSITION_JUMP));
+  await set('revocations', Math.max(counters.revocations, latestMs) + randomInt(1, MAX_POSITION_JUMP));
   await touch('clients');
   await audit('database.restored', 'server', { cause });
 }

@@ -2,6 +2,7 @@ import { readFileSync, statSync, writeFileSync } from 'node:fs';
 import { type Database, isPostgres } from '@keyturn/service/database/open';
 import { rawRows } from '@keyturn/service/database/statements';
 import { codeOf } from '@keyturn/service/problem';
+import { z } from 'zod';
 import type { Counters } from './counters.js';
 import { digestOf } from './ids.js';
 
@@ -61,25 +62,30 @@ export function unstoredFacts(stored: Whereabouts, found: Whereabouts): (keyof W
   return names.filter((name) => found[name] !== 0 && found[name] !== stored[name]);
 }
 
-/** A number that grows with every heartbeat and revocation. */
+/** How far a database has come. Within one timeline, `progress` grows with every heartbeat and revocation. */
+const MARK = z.object({ timeline: z.number(), progress: z.number() });
+export type Mark = z.infer<typeof MARK>;
+
 export const progressOf = ({ revocations, uptimeMs }: Counters): number => revocations + uptimeMs;
 
 /** Copying over an SQLite file leaves it the same file. So its progress is also kept beside it. */
 export function writeMark(db: Database, counters: Counters): void {
   if (isPostgres(db)) return;
   try {
-    writeFileSync(markOf(db), String(progressOf(counters)), { mode: 0o600 });
+    writeFileSync(markOf(db), JSON.stringify({ timeline: counters.timeline, progress: progressOf(counters) }), {
+      mode: 0o600,
+    });
   } catch {
     // The change has been committed, and must not be reported as failed because a disk is full.
   }
 }
 
 /** Read it before the counters: it is written after them. */
-export function readMark(db: Database): number {
+export function readMark(db: Database): Mark | undefined {
   try {
-    return isPostgres(db) ? 0 : Number(readFileSync(markOf(db), 'utf8'));
+    return isPostgres(db) ? undefined : MARK.parse(JSON.parse(readFileSync(markOf(db), 'utf8')));
   } catch {
-    // There is none yet, or a command that ran as root made it. Neither may stop a server.
-    return 0;
+    // There is none yet, it is being written, or a command that ran as root made it. None of these may stop a server.
+    return undefined;
   }
 }

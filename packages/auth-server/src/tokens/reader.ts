@@ -141,9 +141,7 @@ export class TokenReader {
 
   async #whySpent({ claims, legacySession, proof }: VerifiedToken): Promise<string | undefined> {
     const { sessions, clients, store, watcher } = this.services;
-    const loaded =
-      (await sessions.load(claims.sid ?? '')) ??
-      (proof && (await lostSession(store.db, store.clock.earliestMs(), proof)));
+    const loaded = (await sessions.load(claims.sid ?? '')) ?? (proof && (await lostSession(store, proof)));
     if (!loaded) return legacySession ? undefined : 'The session has ended';
     const { session, user } = loaded;
     const isFromLostHistory = proof && proof.timeline !== watcher.timeline && proof.generation > session.generation;
