@@ -3,10 +3,10 @@ import { join } from 'node:path';
 import { outcome, send } from '../support/http.js';
 import { HOUR } from '../support/in-process.js';
 import { sleep, until } from '../support/processes.js';
+import { startReplicated } from '../support/replica.js';
 import { wrongClock } from '../support/wrong-clock.js';
 import { startCluster } from './cluster.js';
 import { Load } from './load.js';
-import { startReplicated } from './replica.js';
 
 const untilRefused = (site, tokens, what) => until(async () => (await site.api('/hello', tokens)).status === 401, what);
 
@@ -65,7 +65,9 @@ export async function failover(scope, size) {
     await site.cli('backup standby.gz', { env });
     assert.match((await site.attempt('doctor', { env })).stdout, /fail +writes +The database is read-only/);
   };
-  const result = await goBack(site, cutOff, () => postgres.failOver(size.databaseAwayMs));
+  const result = await goBack(site, cutOff, () =>
+    postgres.crashPrimary().then(() => postgres.promote(size.databaseAwayMs)),
+  );
   assert.ok(servers.every(({ isRunning }) => isRunning));
   return result;
 }

@@ -3,7 +3,7 @@ import { batched } from './batch.js';
 import { type Counters, readCounters } from './counters.js';
 import { noticeLoss, noticeRestore, noticeTimelines } from './restores.js';
 import type { Store } from './store.js';
-import { unstoredFacts } from './whereabouts.js';
+import { isStandby, unstoredFacts } from './whereabouts.js';
 
 export const POLL_MS = 100;
 const STALE_AFTER_MS = 5000;
@@ -13,15 +13,25 @@ export const TRY_AGAIN = Symbol('try again');
 
 type Watched = 'clients' | 'keys' | 'revocations';
 
+const replaced = (): Error => unavailable('The database has just been replaced');
+
 /** Notices what commands and other servers change, by one small query. */
 export class Watcher {
   readonly #listeners: { name: Watched; seen: number | undefined; load(counters: Counters): unknown }[] = [];
   #syncedAtMs = Number.NEGATIVE_INFINITY;
   #last: Counters | undefined;
   #timeline = 0;
-  #isInDoubt = false;
+  #isInDoubt = true;
+  /** A standby can be promoted at any moment, and its connections stay open. */
+  #isOnStandby = false;
+  /** The pool replaces a lost connection in silence, and the new one may lead to another database. */
+  #hasNewConnection = false;
 
-  constructor(private readonly store: Store) {}
+  constructor(private readonly store: Store) {
+    store.db.client.pool.on('createSuccess', () => {
+      this.#hasNewConnection = true;
+    });
+  }
 
   on(name: Watched, load: (counters: Counters) => unknown): void {
     this.#listeners.push({ name, seen: undefined, load });
@@ -45,7 +55,7 @@ export class Watcher {
       if ((await listener.load(counters)) !== TRY_AGAIN) listener.seen = counters[listener.name];
     }
     this.#timeline = counters.timeline;
-    this.#isInDoubt = false;
+    this.#isInDoubt = this.#isOnStandby;
     this.#syncedAtMs = this.store.clock.monotonicMs();
     return [];
   });
@@ -56,8 +66,10 @@ export class Watcher {
     const counters = await readCounters(store.db);
     const last = this.#last ?? counters;
     const hasGoneBack = counters.turn < last.turn;
-    if (!this.#isInDoubt && !hasGoneBack && counters.storageId === last.storageId) return counters;
-    this.#isInDoubt = true;
+    this.#isInDoubt ||= this.#hasNewConnection || hasGoneBack || counters.storageId !== last.storageId;
+    if (!this.#isInDoubt) return counters;
+    this.#hasNewConnection = false;
+    this.#isOnStandby = await isStandby(store.db);
     await noticeRestore(store);
     if (hasGoneBack && unstoredFacts(last, counters).length === 0 && counters.timeline <= last.timeline)
       await noticeLoss(store, counters.timeline, 'it has gone back');
@@ -67,10 +79,16 @@ export class Watcher {
 
   /** For a grant that has just read the database. After an outage, that may have been a copy that nobody has noticed. */
   async requireSameDatabase(): Promise<void> {
-    if (!this.#isInDoubt) return;
+    if (!this.#isInDoubt && !this.#hasNewConnection) return;
     const { timeline } = this;
     await this.sync();
-    if (this.timeline !== timeline) throw unavailable('The database has just been replaced');
+    if (this.#isOnStandby) throw unavailable('The database is a standby');
+    if (this.timeline !== timeline) throw replaced();
+  }
+
+  /** While another timeline is being loaded, its stamps would go into tokens that name the one before. */
+  requireOneTimeline(): void {
+    if (this.#last?.timeline !== this.#timeline) throw replaced();
   }
 
   /** Before saying that something is not in a cache, looks at the database: it may have been added a moment ago. */

@@ -56,9 +56,13 @@ export async function whereaboutsOf(db: Database): Promise<Whereabouts> {
   };
 }
 
+export async function isStandby(db: Database): Promise<boolean> {
+  return isPostgres(db) && (await rawRows(db, 'select 1 where pg_is_in_recovery()')).length > 0;
+}
+
 /** The facts that can be read, and are not the stored ones. */
 export function unstoredFacts(stored: Whereabouts, found: Whereabouts): (keyof Whereabouts)[] {
-  const names = Object.keys(found) as (keyof Whereabouts)[];
+  const names = Object.keys(POSTGRES_FACTS) as (keyof Whereabouts)[];
   return names.filter((name) => found[name] !== 0 && found[name] !== stored[name]);
 }
 

@@ -80,6 +80,7 @@ export class TokenIssuer {
     const { store, watcher, claims, signer } = this.services;
     const { client, scopes } = authorization;
     watcher.requireFresh();
+    watcher.requireOneTimeline();
     const iat = Math.floor(store.now() / 1000);
     const { timeline } = watcher;
     const jti = newAccessTokenId(client);

@@ -1,8 +1,8 @@
 import { connect, createServer } from 'node:net';
 import { pipeline } from 'node:stream';
-import { postgresArgs, query, startPostgres } from '../support/databases.js';
-import { freePort, run, until } from '../support/processes.js';
-import { program, unprivileged } from '../support/programs.js';
+import { postgresArgs, query, startPostgres } from './databases.js';
+import { freePort, run, until } from './processes.js';
+import { program, unprivileged } from './programs.js';
 
 /** A primary and a streaming replica, behind one address that leads to whichever is in charge. */
 export async function startReplicated(scope) {
@@ -37,11 +37,11 @@ export async function startReplicated(scope) {
         'streaming to stop',
       );
     },
-    /** Servers meet the replica while it is still read-only. */
-    async failOver(readOnlyMs) {
+    /** Servers then meet the replica, which is still read-only. */
+    async crashPrimary() {
       await primary.crash();
       port = replicaPort;
-      await query(replicaUrl, 'select pg_sleep($1), pg_promote()', [readOnlyMs / 1000]);
     },
+    promote: (afterMs = 0) => query(replicaUrl, 'select pg_sleep($1), pg_promote()', [afterMs / 1000]),
   };
 }
