@@ -120,17 +120,19 @@ describeOnPostgres('while the database is down', (database) => {
     await site.startAuth();
     const url = site.env.KEYTURN_DATABASE_URL;
     const [name, other] = [new URL(url).pathname.slice(1), new URL('/postgres', url).href];
-    const tokens = await site.tokens();
+    const [tokens, spare] = [await site.tokens(), await site.tokens()];
     const refresh = () => site.refresh(tokens).then(outcome);
     async function alter(how) {
       await query(other, `alter database ${name} ${how}`);
       await query(other, 'select pg_terminate_backend(pid, 5000) from pg_stat_activity where datname = $1', [name]);
     }
     /** Until the server has met this error, every refresh must be told to come back. */
-    const expectOutage = (code) =>
+    const expectOutage = (code, route = 'token') =>
       until(async () => {
         expect(await refresh()).toBe('503 temporarily_unavailable');
-        return new RegExp(`"route":"/oauth/token".*"code":"${code}"`).test(site.auth.stdout);
+        if (route === 'revoke')
+          expect(outcome(await site.oauth(route, { token: spare.refresh_token }))).toBe('503 temporarily_unavailable');
+        return new RegExp(`"route":"/oauth/${route}".*"code":"${code}"`).test(site.auth.stdout);
       }, code);
 
     await alter('allow_connections false');
@@ -147,7 +149,8 @@ describeOnPostgres('while the database is down', (database) => {
     await database.postgres.process.stop('SIGINT');
     writeFileSync(join(data_directory, 'standby.signal'), '');
     await database.postgres.start();
-    await expectOutage('25006');
+    // A refresh is turned away before it writes.
+    await expectOutage('25006', 'revoke');
     await query(other, 'select pg_promote()');
     await expect.poll(refresh).toBe('200');
   });
