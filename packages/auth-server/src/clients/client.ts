@@ -33,6 +33,8 @@ export const clientFields = z
     name: plainText(100).nullable(),
     grants: listOf(z.enum(GRANT_TYPES)),
     scopes: listOf(scope),
+    /** It may ask for any scope but Keyturn's own, as a Spring client with no scopes may. */
+    anyScope: z.boolean(),
     audiences: listOf(plainText(255)),
     authorities: authorityList,
     redirectUris: listOf(redirectUri),
@@ -79,6 +81,7 @@ export const DEFAULT_CONFIG: ClientConfig = {
   name: null,
   grants: [],
   scopes: [],
+  anyScope: false,
   audiences: [],
   authorities: [],
   redirectUris: [],

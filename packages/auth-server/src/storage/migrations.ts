@@ -4,6 +4,7 @@ import { identitiesAndBrowsers } from './migrations/002-identities-and-browsers.
 import { timelinesAndUptime } from './migrations/003-timelines-and-uptime.js';
 import { stagedImports } from './migrations/004-staged-imports.js';
 import { roleRemoval } from './migrations/005-role-removal.js';
+import { attributesAndStoredTokens } from './migrations/006-attributes-and-stored-tokens.js';
 
 /** Released migrations never change. Add a new one after them. */
 export const SCHEMA: Schema = {
@@ -15,6 +16,7 @@ export const SCHEMA: Schema = {
     '003-timelines-and-uptime': timelinesAndUptime,
     '004-staged-imports': stagedImports,
     '005-role-removal': roleRemoval,
+    '006-attributes-and-stored-tokens': attributesAndStoredTokens,
   },
 };
 

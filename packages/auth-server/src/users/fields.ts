@@ -24,6 +24,19 @@ export const authorityName = plainText(128);
 export const authorityList = listOf(authorityName);
 export const email = plainText(254).regex(/^[^\s@]+@[^\s@]+$/, 'is not an e-mail address');
 
+const MAX_ATTRIBUTE_BYTES = 4096;
+
+export const attributeKey = z
+  .string()
+  .regex(/^[A-Za-z][\w.-]{0,63}$/, 'must be a letter and then up to 63 letters, digits, dots, dashes or underscores');
+export const attributeValue = plainText(1024);
+export const userAttributes = z
+  .record(attributeKey, attributeValue)
+  .refine(
+    (value) => Buffer.byteLength(JSON.stringify(value)) <= MAX_ATTRIBUTE_BYTES,
+    `are larger than ${MAX_ATTRIBUTE_BYTES} bytes`,
+  );
+
 /** Two names are the same when their keys are: Unicode case folding, in one composition. Stored, so it cannot change. */
 export function nameKey(name: string): string {
   return name

@@ -6,8 +6,11 @@ import type { User } from './user.js';
 type Flag = 'emailVerified' | 'enabled' | 'admin' | 'demo';
 
 /** A user as both databases and a backup hold one: flags are integers, and lists are JSON. */
-export interface UserRow extends Omit<User, Flag | 'authorities' | 'profile' | 'recoveryCodes'>, Record<Flag, number> {
+export interface UserRow
+  extends Omit<User, Flag | 'attributes' | 'authorities' | 'profile' | 'recoveryCodes'>,
+    Record<Flag, number> {
   nameKey: string;
+  attributes: string;
   authorities: string;
   profile: string | null;
   recoveryCodes: string | null;
@@ -25,6 +28,7 @@ export function userFromRow(row: UserRow): User {
     emailVerified: row.emailVerified === 1,
     firstName: row.firstName,
     lastName: row.lastName,
+    attributes: JSON.parse(row.attributes),
     authorities: JSON.parse(row.authorities),
     profile: row.profile && JSON.parse(row.profile),
     enabled: row.enabled === 1,
@@ -48,6 +52,7 @@ function rowFromUser(user: User): UserRow {
     ...user,
     nameKey: nameKey(user.username),
     emailVerified: Number(user.emailVerified),
+    attributes: JSON.stringify(user.attributes),
     authorities: JSON.stringify(user.authorities),
     profile: user.profile && JSON.stringify(user.profile),
     enabled: Number(user.enabled),

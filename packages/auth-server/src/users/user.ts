@@ -19,6 +19,8 @@ export interface User {
   emailVerified: boolean;
   firstName: string | null;
   lastName: string | null;
+  /** Stored in Keyturn. They reach a token only through a client's mapping. */
+  attributes: Readonly<Record<string, string>>;
   /** Those granted in Keyturn. `authoritiesOf` adds the source's. */
   authorities: readonly string[];
   profile: SourceProfile | null;
@@ -52,6 +54,7 @@ export function newUser(fields: Partial<User> & Pick<User, 'username' | 'created
     emailVerified: false,
     firstName: null,
     lastName: null,
+    attributes: {},
     authorities: [],
     profile: null,
     enabled: true,
