@@ -16,6 +16,16 @@ export default defineConfig({
       {
         test: {
           ...shared,
+          name: 'java',
+          include: ['interop/**/*.test.js', 'java/**/*.test.js'],
+          // Maven may first have to download Spring.
+          testTimeout: 600_000,
+          hookTimeout: 900_000,
+        },
+      },
+      {
+        test: {
+          ...shared,
           name: 'package',
           include: ['e2e/package/*.test.js'],
           testTimeout: 900_000,
