@@ -25,11 +25,12 @@ export function ownTokens({ reader }: Services): Authenticator {
   return {
     realm: REALM,
     async authenticate(request) {
-      const checked = await reader.active(tokenIn(request, ['authorization', 'x-token', 'x-auth-token']));
+      const token = tokenIn(request, ['authorization', 'x-token', 'x-auth-token']);
+      const checked = await reader.active(token);
       if (!checked.valid) throw invalidToken(checked.reason);
       if (checked.kind !== 'access') throw invalidToken('A refresh token is not an access token');
       // Every old resource server may hold the legacy secret, and could put any audience in a token.
-      return principalFrom({ ...checked.claims, byLegacyKey: checked.byLegacyKey });
+      return principalFrom({ ...checked.claims, byLegacyKey: checked.byLegacyKey, isJwt: token.includes('.') });
     },
   };
 }

@@ -1,7 +1,10 @@
-import { permitAll } from '@keyturn/guard';
-import type { Route } from '@keyturn/service/http/routes';
+import { authenticated, permitAll } from '@keyturn/guard';
+import { principal } from '@keyturn/guard/koa';
+import { type Route, route } from '@keyturn/service/http/routes';
+import { z } from 'zod';
+import { currentUser, whyNotForApi } from '../../spring/current-user.js';
 import { checkToken, tokenKey } from '../../spring/endpoints.js';
-import type { RouteServices } from '../context.js';
+import { invalidToken, type RouteServices } from '../context.js';
 import { CLIENT_ROUTE, readClientRequest } from './client-call.js';
 
 export function springRoutes(services: RouteServices): Route[] {
@@ -22,5 +25,18 @@ export function springRoutes(services: RouteServices): Route[] {
           clients.all.some(({ pinned }) => pinned),
         ),
     },
+    route({
+      method: 'GET',
+      path: '/user',
+      summary: 'Whose token this is, as Spring’s UserInfoTokenServices reads it',
+      rule: authenticated,
+      query: z.object({ audience: z.string().min(1, 'cannot be empty').optional() }),
+      handle(ctx, { query }) {
+        const caller = principal(ctx);
+        const refusal = whyNotForApi(caller, query.audience);
+        if (refusal) throw invalidToken(refusal);
+        return currentUser(caller, { isJwt: caller.claims.isJwt === true });
+      },
+    }),
   ];
 }
