@@ -41,6 +41,8 @@ const SINGLES = [
   'sessionTtl',
   'tokenProfile',
   'refresh',
+  'keepLegacyRefresh',
+  'anyScope',
   'allowQuery',
   'firstParty',
 ];
@@ -56,6 +58,8 @@ function withFields(command: Command): Command {
     .option('--name <text>', 'what users see on the sign-in and consent pages; "" shows the id again')
     .option('--grant <grant>', `${GRANT_TYPES.join(', ')} (repeatable)`, grant)
     .option('--scope <scope>', '(repeatable)', repeated)
+    .option('--any-scope', 'it may also ask for any other scope, except the keyturn: ones')
+    .option('--no-any-scope')
     .option('--audience <api>', 'the APIs that its tokens are for (repeatable)', repeated)
     .option('--authority <name>', 'for the client’s own tokens (repeatable)', repeated)
     .option('--redirect-uri <uri>', '(repeatable)', repeated)
@@ -70,6 +74,8 @@ function withFields(command: Command): Command {
     .option('--session-ttl <duration>', 'a session’s absolute lifetime; 365d at first', durationText)
     .addOption(new Option('--token-profile <profile>', 'spring at first').choices(TOKEN_PROFILES))
     .addOption(new Option('--refresh <policy>', 'rotate at first').choices(REFRESH_POLICIES))
+    .option('--keep-legacy-refresh', 'give the old server’s refresh tokens back unchanged; needs --refresh reuse')
+    .option('--no-keep-legacy-refresh')
     .option('--allow-query', 'take token parameters from the query string, as Spring does')
     .option('--no-allow-query')
     .option('--first-party', 'skip the consent page')

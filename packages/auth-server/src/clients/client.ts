@@ -12,19 +12,26 @@ export const PKCE_POLICIES = ['required', 'optional'] as const;
 
 export type GrantType = (typeof GRANT_TYPES)[number];
 
+/** Those of the standards, which Keyturn lacks or may yet get, and their short names. */
+const OTHER_STANDARD_GRANT = /^(implicit$|device_code$|token_exchange$|urn:(ietf|openid):)/i;
+
+export const isBuiltInGrant = (name: string): name is GrantType => GRANT_TYPES.some((type) => type === name);
+
+/** A word or a URI (RFC 6749 §4.5) that shadows no built-in or standard grant type. It need not have a hook. */
+export const isCustomGrantName = (name: string): boolean =>
+  /^[A-Za-z\d][\w.:/-]{0,127}$/.test(name) && !isBuiltInGrant(name.toLowerCase()) && !OTHER_STANDARD_GRANT.test(name);
+
 export const ADMIN_AUDIENCE = 'keyturn-admin';
 export const ADMIN_SCOPES = { read: 'keyturn:read', write: 'keyturn:write', readUsers: 'keyturn:users.read' } as const;
 
 export const isAdminScope = (scope: string): boolean => scope.startsWith('keyturn:');
 
 const lifetime = duration.refine((ms) => ms >= 1000, 'must be 1s or more');
-// RFC 6749 §3.3
+/** RFC 6749 §3.3 */
+export const SCOPE_SYNTAX = /^[\x21\x23-\x5b\x5d-\x7e]{1,128}$/;
 const scope = z
   .string()
-  .regex(
-    /^[\x21\x23-\x5b\x5d-\x7e]{1,128}$/,
-    'must be one word of up to 128 ASCII characters, with no quote or backslash',
-  );
+  .regex(SCOPE_SYNTAX, 'must be one word of up to 128 ASCII characters, with no quote or backslash');
 export const clientId = plainText(255).regex(/^[\x20-\x7e]+$/, 'must be ASCII');
 
 export const clientFields = z
@@ -48,6 +55,8 @@ export const clientFields = z
     sessionTtl: lifetime,
     tokenProfile: z.enum(TOKEN_PROFILES),
     refresh: z.enum(REFRESH_POLICIES),
+    /** A refresh with the old server's token gives that token back, so that the old server can take over again. */
+    keepLegacyRefresh: z.boolean(),
     /** Audiences whose tokens this client may introspect; `*` is all. */
     introspects: listOf(plainText(255)),
     allowQuery: z.boolean(),
@@ -94,6 +103,7 @@ export const DEFAULT_CONFIG: ClientConfig = {
   sessionTtlMs: 365 * 86_400_000,
   tokenProfile: 'spring',
   refresh: 'rotate',
+  keepLegacyRefresh: false,
   introspects: [],
   allowQuery: false,
   firstParty: false,
@@ -122,6 +132,8 @@ export function requireCoherent(client: ClientConfig & Pick<Client, 'secretHash'
     throw invalid('A public client needs PKCE: it has no secret to protect its codes');
   if (grants.includes('authorization_code') && redirectUris.length === 0)
     throw invalid('The authorization_code grant needs a redirect URI');
+  if (client.keepLegacyRefresh && client.refresh !== 'reuse')
+    throw invalid('A client that keeps the old server’s refresh tokens needs the refresh policy reuse');
   if (client.pinned && client.tokenProfile === 'opaque')
     throw invalid('A client with opaque tokens cannot be pinned to a key');
   if (client.scopes.some(isAdminScope) && !client.audiences.includes(ADMIN_AUDIENCE)) {

@@ -100,7 +100,11 @@ export async function insertClient(
   if (await findClient(work.db, client.id)) throw conflict(`A client with the id ${client.id} already exists`);
   await work.db('clients').insert(toRow(client));
   await touchClient(work, client.id);
-  await work.audit('client.added', client.id, { grants: client.grants, scopes: client.scopes });
+  await work.audit('client.added', client.id, {
+    grants: client.grants,
+    scopes: client.scopes,
+    anyScope: client.anyScope || undefined,
+  });
   return client;
 }
 
@@ -126,9 +130,11 @@ export async function applyClientPatch(
   // A client that the backup has as disabled may have been enabled in the history that was lost.
   const isDisabled = patch.enabled === false && (before.enabled || (await hasFormerTimelines(work)));
   const endsSessions = patch.sessionsEndedAtMs !== undefined || isDisabled;
-  const narrows = (['scopes', 'audiences', 'authorities'] as const).some((list) =>
-    before[list].some((item) => !after[list].includes(item)),
-  );
+  const narrows =
+    (before.anyScope && !after.anyScope) ||
+    (['scopes', 'audiences', 'authorities'] as const).some((list) =>
+      before[list].some((item) => !after[list].includes(item)),
+    );
   if (endsSessions) {
     Object.assign(after, { sessionStamp: newId(), sessionsEndedAtMs: work.nowMs });
     await noteEnding(work, `client ${id}`);

@@ -23,7 +23,7 @@ export interface SessionWithUser {
   user: User | undefined;
 }
 
-/** The three statements on the path of a grant. Requests that arrive together share each, and its commit. */
+/** The statements on the path of a grant. Requests that arrive together share each batched one, and its commit. */
 export class Sessions {
   constructor(private readonly store: Store) {}
 
@@ -39,6 +39,16 @@ export class Sessions {
       return { session, user: row.id === null ? undefined : userFromRow(row) };
     });
   });
+
+  /** Lets a session that has been neither ended nor rotated live at least until then. */
+  async prolong(id: string, untilMs: number): Promise<void> {
+    const { db } = this.store;
+    const endsAtMs = db.raw('case when ?? < ? then ? else ?? end', ['endsAtMs', untilMs, untilMs, 'endsAtMs']);
+    await db('sessions')
+      .where({ id, generation: 0, endedAtMs: null })
+      .where('expiresAtMs', '<', untilMs)
+      .update({ expiresAtMs: untilMs, endsAtMs });
+  }
 
   /** Moves the session on from `generation`. Of all who try at once, on any server, exactly one is told true. */
   readonly advance = batched<SessionAdvance, boolean>(async (advances) => {

@@ -28,7 +28,7 @@ export type SessionPlan =
       id: string;
       stored: Session;
       renewal: Renewal;
-      /** Given back to a client that reuses its refresh tokens. An old server's is replaced instead. */
+      /** Given back to a client that reuses its refresh tokens. An old server's is replaced, unless the client keeps it. */
       refreshToken: string | undefined;
     };
 

@@ -64,12 +64,12 @@ export class TokenIssuer {
     const { stored, renewal, refreshToken } = plan;
     // Within the grace, the previous token leads to the successor that it already has.
     if (renewal.generation < stored.generation) return this.#tokens(authorization, stored);
-    if (client.refresh === 'reuse') {
-      return refreshToken
-        ? { ...(await this.#tokens(authorization)), refresh_token: refreshToken }
-        : this.#tokens(authorization, stored);
-    }
     const expiresAtMs = Math.min(store.clock.latestMs() + client.refreshTtlMs, stored.endsAtMs);
+    if (client.refresh === 'reuse') {
+      if (refreshToken) return { ...(await this.#tokens(authorization)), refresh_token: refreshToken };
+      // The session may have been prolonged for an old server's token. Keys are kept only for the client's lifetime.
+      return this.#tokens(authorization, { ...stored, expiresAtMs: Math.min(expiresAtMs, stored.expiresAtMs) });
+    }
     const response = await this.#tokens(authorization, { ...stored, generation: renewal.generation + 1, expiresAtMs });
     await renewer.spend(renewal, stored, expiresAtMs);
     return response;

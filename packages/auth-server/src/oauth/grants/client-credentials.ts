@@ -5,6 +5,6 @@ import type { Grant } from './grant.js';
 export const clientCredentialsGrant: Grant = {
   parameters: ['scope'],
   async authorize(_services, { client, parameters }) {
-    return { client, scopes: grantedScopes(splitScopes(parameters.scope), client.scopes), reach: 'apis' };
+    return { client, scopes: grantedScopes(splitScopes(parameters.scope), client), reach: 'apis' };
   },
 };

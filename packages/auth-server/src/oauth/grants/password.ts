@@ -8,7 +8,7 @@ import type { Grant } from './grant.js';
 export const passwordGrant: Grant = {
   parameters: ['username', 'password', 'otp', 'scope'],
   async authorize({ store, signIn }, { client, parameters, address }) {
-    const scopes = grantedUserScopes(parameters.scope, client.scopes);
+    const scopes = grantedUserScopes(parameters.scope, client);
     const result = await signIn.begin(
       { username: required(parameters, 'username'), password: required(parameters, 'password'), otp: parameters.otp },
       { address, via: `client:${client.id}` },

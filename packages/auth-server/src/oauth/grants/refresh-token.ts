@@ -18,6 +18,9 @@ export const refreshTokenGrant: Grant = {
     if (kind !== 'refresh') throw invalidGrant('The token is not a refresh token');
     if (claims.client_id !== client.id) throw invalidGrant("The refresh token is another client's");
     if (legacySession) await sessions.insert(legacySession);
+    // The app will never get another token, so the client's own lifetimes must not end the session before this one.
+    if (legacySession && client.keepLegacyRefresh) await sessions.prolong(legacySession.id, claims.exp * 1000);
+    const refreshToken = legacySession && !client.keepLegacyRefresh ? undefined : token;
 
     const renewal = {
       client,
@@ -36,14 +39,14 @@ export const refreshTokenGrant: Grant = {
     if (user.sessionStamp !== session.userStamp) throw invalidGrant('The session has been revoked');
 
     const allowed = session.scopes.filter((scope) => mayHaveScope(client, scope));
-    const scopes = scopesFor(user, grantedUserScopes(parameters.scope, allowed));
+    const scopes = scopesFor(user, grantedUserScopes(parameters.scope, { scopes: allowed, anyScope: false }));
     if (legacySession) activity.count(client.id, 'legacy-refresh-token');
     return {
       client,
       scopes,
       reach: session.reach === 'identity' ? 'identity' : reachOf(client, browserId, scopes),
       signIn: { user, amr, atMs: signedInAtMs, browserId },
-      session: { kind: 'renewed', id, stored: session, renewal, refreshToken: legacySession ? undefined : token },
+      session: { kind: 'renewed', id, stored: session, renewal, refreshToken },
     };
   },
 };

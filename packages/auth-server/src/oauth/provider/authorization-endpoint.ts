@@ -29,8 +29,8 @@ export async function requestAuthorization(
   exchange: Exchange,
   parameters: Parameters,
 ): Promise<KoaContextWithOIDC> {
-  const { scopes = [] } = (await clients.find(parameters.client_id ?? '')) ?? {};
-  const askedScopes = scopesAskedInBrowser(parameters.scope, scopes);
+  const client = await clients.find(parameters.client_id ?? '');
+  const askedScopes = scopesAskedInBrowser(parameters.scope, client ?? { scopes: [], anyScope: false });
 
   const { kid = '', iss, sub } = decodeHint(parameters.id_token_hint);
   const key = keys.ring.verifiers.get(kid);

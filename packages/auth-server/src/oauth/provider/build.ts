@@ -6,7 +6,7 @@ import type { Vault } from '../../keys/vault.js';
 import { BROWSER_SIGN_IN_MS, findBrowserSignIn } from '../../sessions/browser-sign-ins.js';
 import type { ClientSecrets } from '../../sign-in/client-secrets.js';
 import type { TokenIssuer } from '../../tokens/issuer.js';
-import { IDENTITY_SCOPES, mayHaveScope } from '../../tokens/scopes.js';
+import { IDENTITY_SCOPES, MAX_ASKED_SCOPES, mayHaveScope, TOO_MANY_SCOPES } from '../../tokens/scopes.js';
 import { basePath, CLIENT_AUTH_METHODS, PATHS, RESPONSE_TYPES } from '../discovery.js';
 import type { GrantServices } from '../grants/grant.js';
 import { CARRIED_PARAMETER, INTERACTION_SECONDS, sealRequest } from './carried-request.js';
@@ -35,12 +35,18 @@ function keepFailure(ctx: KoaContextWithOIDC, error: unknown): void {
   (ctx.state.keyturn as RequestState).failure = error;
 }
 
-function resourceServerInfo(_ctx: KoaContextWithOIDC, resource: string): { scope: string } {
-  const { client, askedScopes = [] } = requestState();
+function resourceServerInfo({ oidc }: KoaContextWithOIDC, resource: string): { scope: string } {
+  const { client, askedScopes } = requestState();
   if (resource !== RESOURCE || !client) throw new errors.InvalidTarget("A token's audience is set on its client");
-  const refused = askedScopes.find((scope) => !mayHaveScope(client, scope));
+  const refused = askedScopes?.find((scope) => !mayHaveScope(client, scope));
   if (refused) throw new errors.InvalidScope("The scope is not this client's", refused);
-  return { scope: client.scopes.join(' ') };
+  if (!client.anyScope) return { scope: client.scopes.join(' ') };
+  // A request that goes on after a page has only the provider's record of what was asked for.
+  const asked = askedScopes ?? [...oidc.requestParamScopes];
+  if (asked.length === 0)
+    throw new errors.InvalidScope('The client has no scopes of its own, so it must ask for one', '');
+  if (asked.length > MAX_ASKED_SCOPES) throw new errors.InvalidScope(TOO_MANY_SCOPES, '');
+  return { scope: asked.filter((scope) => mayHaveScope(client, scope)).join(' ') };
 }
 
 function configuration(services: ProviderServices, ring: KeyRing): Configuration {

@@ -1,5 +1,5 @@
 import type { Grant, KoaContextWithOIDC } from 'oidc-provider';
-import { IDENTITY_SCOPES } from '../../tokens/scopes.js';
+import { IDENTITY_SCOPES, MAX_ASKED_SCOPES, splitScopes } from '../../tokens/scopes.js';
 import { requestState } from './state.js';
 
 /** The provider keeps API scopes by resource. Keyturn has them by client, so one name stands for all. */
@@ -7,6 +7,8 @@ export const RESOURCE = 'urn:keyturn:api';
 
 /** Adds scopes to the provider's record of what a user has let a client have. Returns the record's id. */
 export function saveConsent(consent: Grant, scopes: readonly string[]): Promise<string> {
+  // A client that may ask for any scope could grow the record without end. The user is asked again for the earlier ones.
+  if (splitScopes(consent.getResourceScope(RESOURCE)).length > MAX_ASKED_SCOPES) consent.resources = undefined;
   consent.addOIDCScope(scopes.filter((scope) => IDENTITY_SCOPES.includes(scope)).join(' '));
   consent.addResourceScope(RESOURCE, scopes.join(' '));
   return consent.save();
