@@ -14,10 +14,12 @@ import { SessionRenewer } from './sessions/renewal.js';
 import { Sessions } from './sessions/sessions.js';
 import { databaseLocation, type Settings } from './settings.js';
 import { ClientSecrets } from './sign-in/client-secrets.js';
+import { configuredGrants } from './sign-in/custom-grants/hooks.js';
 import { AttemptLimits } from './sign-in/limits.js';
 import { SignIn } from './sign-in/sign-in.js';
 import { SourceChain } from './sign-in/source-chain.js';
 import { configuredSources } from './sign-in/sources/configured.js';
+import { CustomGrantStep } from './sign-in/steps/custom-grant.js';
 import { oneTimeCodeStep } from './sign-in/steps/one-time-code.js';
 import { PasswordStep } from './sign-in/steps/password.js';
 import { Throttle } from './sign-in/throttle.js';
@@ -43,7 +45,7 @@ export interface AssemblyOptions extends Extensions {
   clocks?: ClockSources;
   /** How many processes share this machine's cores. */
   workers?: number;
-  /** A command waits longer for the database, queues any number of hashes, and has no custom sources. */
+  /** A command waits longer for the database, queues any number of hashes, and has no custom sources or grants. */
   isCommand?: boolean;
 }
 
@@ -51,6 +53,7 @@ async function assemble(settings: Settings, store: Store, options: AssemblyOptio
   const { isCommand, workers } = options;
   const chainSettings = settings.signIn.filter(({ type }) => !isCommand || type !== 'custom');
   const sources = await configuredSources(chainSettings, options.sources);
+  const customGrants = configuredGrants(isCommand ? {} : settings.customGrants, options.grants);
   const vault = await Vault.open(store, masterKeySource(settings));
   const watcher = new Watcher(store);
   const keys = new KeyCache(store, vault, watcher, settings.issuer);
@@ -80,7 +83,14 @@ async function assemble(settings: Settings, store: Store, options: AssemblyOptio
     limits,
     log,
     activity: new Activity(store),
-    signIn: new SignIn(store, log, new PasswordStep(chain, limits, queue), [oneTimeCodeStep(store, vault, limits)]),
+    signIn: new SignIn(
+      store,
+      log,
+      new PasswordStep(chain, limits, queue),
+      new CustomGrantStep(chain, limits.throttle, settings),
+      [oneTimeCodeStep(store, vault, limits)],
+    ),
+    customGrants,
     clientSecrets: new ClientSecrets({ store, passwords, limits, log }),
     sessions,
     renewer,

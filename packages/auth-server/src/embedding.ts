@@ -38,7 +38,26 @@ export interface ClaimsContext {
   user: { id: string; username: string; email: string | null; authorities: readonly string[] } | undefined;
 }
 
+/** A token request with a custom `grant_type`. Its client has been authenticated, and may use this grant. */
+export interface CustomGrantRequest {
+  grantType: string;
+  clientId: string;
+  /** As the client sent them, less `grant_type`, the client's credentials and the second factor. */
+  parameters: Readonly<Record<string, string>>;
+}
+
+/**
+ * Names the user whose credential the parameters are, or returns nothing to refuse them. It need not check whether
+ * the user is enabled or has a second factor. A throw answers 503.
+ * @example async ({ parameters }) => ((await codes.spend(parameters.phone, parameters.code)) ? { username: parameters.phone } : undefined)
+ */
+export type CustomGrantHook = (request: CustomGrantRequest) => CustomGrantAnswer | Promise<CustomGrantAnswer>;
+
+type CustomGrantAnswer = { username: string } | undefined | null;
+
 export interface Extensions {
+  /** By `grant_type`. A `customGrants` entry of the same name, with no `url`, gives its options. */
+  grants?: Readonly<Record<string, CustomGrantHook>>;
   /** Extra claims for every access token. Reserved claims are left as Keyturn sets them. */
   claims?: (context: ClaimsContext) => Record<string, unknown> | Promise<Record<string, unknown>>;
   /** Each is tried where `signIn` has `{ type: custom, name }`, or else after the configured sources. */

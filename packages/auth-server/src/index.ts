@@ -2,7 +2,16 @@ import type { Server, ServerOptions } from './embedding.js';
 import { serve } from './server.js';
 import { readSettings } from './settings.js';
 
-export type { ClaimsContext, Identity, Server, ServerOptions, SignInResult, SignInSource } from './embedding.js';
+export type {
+  ClaimsContext,
+  CustomGrantHook,
+  CustomGrantRequest,
+  Identity,
+  Server,
+  ServerOptions,
+  SignInResult,
+  SignInSource,
+} from './embedding.js';
 
 /**
  * Starts the authorization server inside your own program.

@@ -73,6 +73,13 @@ export async function serve(given: Settings, options: ServeOptions = {}): Promis
     logger.info({ url: listener.url, issuer: settings.issuer }, 'listening');
     if (settings.demo && !isLoopback(settings.host))
       logger.warn('the demo credentials are public, and this server is not on loopback');
+    for (const { name, identifiedBy } of services.customGrants.values()) {
+      if (identifiedBy.length === 0)
+        logger.warn(
+          { grant: name },
+          'set identifiedBy for this custom grant, or failures with a parameter value that all users send will throttle them all',
+        );
+    }
 
     const close = async (): Promise<void> => {
       const drained = listener.close();

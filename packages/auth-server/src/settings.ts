@@ -7,6 +7,7 @@ import { checkTransport, type Environment, loadSettings } from '@keyturn/service
 import { z } from 'zod';
 import { masterKeyText } from './keys/master-key.js';
 import { ACCESS_ALGORITHMS } from './keys/schedule.js';
+import { customGrantSettings } from './sign-in/custom-grants/settings.js';
 import { signInSettings } from './sign-in/settings.js';
 import { authorityName } from './users/fields.js';
 
@@ -23,6 +24,7 @@ const schema = z.strictObject({
   keyRotation: duration.refine((ms) => ms >= 1000, 'must be 1s or more').prefault('30d'),
   keyAlg: z.enum(ACCESS_ALGORITHMS).default('RS256'),
   signIn: signInSettings,
+  customGrants: customGrantSettings,
   passwordMinLength: whole(8, 64).default(8),
   hashQueue: whole(1, 10_000).default(64),
   throttleFailures: whole(1, 1e9).default(10),

@@ -1,4 +1,4 @@
-import { details, print, table } from '@keyturn/service/cli/output';
+import { details, print, table, warn } from '@keyturn/service/cli/output';
 import { parsed } from '@keyturn/service/validate';
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import {
@@ -6,6 +6,8 @@ import {
   clientView,
   configFrom,
   GRANT_TYPES,
+  isBuiltInGrant,
+  isCustomGrantName,
   PKCE_POLICIES,
   REFRESH_POLICIES,
   TOKEN_PROFILES,
@@ -20,6 +22,8 @@ import {
   rotateSecret,
   updateClient,
 } from '../clients/clients.js';
+import { intendedGrant, unknownGrants } from '../clients/grant-names.js';
+import type { Settings } from '../settings.js';
 import { durationText, type JsonOption, repeated, stdinText, withServices } from './command.js';
 
 type Options = JsonOption & Record<string, unknown>;
@@ -47,16 +51,35 @@ const SINGLES = [
   'firstParty',
 ];
 
+const GRANT_CHOICES = `Allowed choices are ${GRANT_TYPES.join(', ')}, or a custom grant.`;
+
 function grant(value: string, earlier: string[] | undefined): string[] {
-  if (![...GRANT_TYPES, ''].includes(value))
-    throw new InvalidArgumentError(`Allowed choices are ${GRANT_TYPES.join(', ')}.`);
+  if (value !== '' && !isBuiltInGrant(value) && !isCustomGrantName(value))
+    throw new InvalidArgumentError(GRANT_CHOICES);
   return repeated(value, earlier);
+}
+
+/** A command cannot see an embedding program's hooks, so it refuses only what looks like a slip, and warns of the rest. */
+function checkGrants(
+  command: Command,
+  { customGrants }: Settings,
+  grants: string[] | undefined,
+  had: string[] = [],
+): void {
+  for (const name of unknownGrants(grants, [...Object.keys(customGrants), ...had])) {
+    const intended = intendedGrant(name);
+    if (intended)
+      command.error(`error: the grant ${name} is not in customGrants, and looks like ${intended}. ${GRANT_CHOICES}`);
+    warn(
+      `The grant ${name} is not built in, and not in customGrants. It works only where a program passes its hook to startServer.`,
+    );
+  }
 }
 
 function withFields(command: Command): Command {
   return command
     .option('--name <text>', 'what users see on the sign-in and consent pages; "" shows the id again')
-    .option('--grant <grant>', `${GRANT_TYPES.join(', ')} (repeatable)`, grant)
+    .option('--grant <grant>', `${GRANT_TYPES.join(', ')}, or a custom grant (repeatable)`, grant)
     .option('--scope <scope>', '(repeatable)', repeated)
     .option('--any-scope', 'it may also ask for any other scope, except the keyturn: ones')
     .option('--no-any-scope')
@@ -120,9 +143,10 @@ export function addClientCommands(program: Command): void {
       public: options.public,
       ...fieldsIn(options),
     });
-    await withServices(async ({ passwords }, audited) =>
-      printWithSecret(options, await addClient(audited, passwords, input), `Added ${id}.`),
-    );
+    await withServices(async ({ passwords, settings }, audited) => {
+      checkGrants(command, settings, input.grants);
+      printWithSecret(options, await addClient(audited, passwords, input), `Added ${id}.`);
+    });
   });
   group
     .command('list')
@@ -153,9 +177,10 @@ export function addClientCommands(program: Command): void {
   ).action(async (id: string, options: Options, command: Command) => {
     const patch = configFrom(parsed(clientFields, fieldsIn(options)));
     if (Object.keys(patch).length === 0) command.error('error: give at least one option to change');
-    await withServices(async (_services, audited) =>
-      print(options, await updateClient(audited, id, patch), `Updated ${id}.`),
-    );
+    await withServices(async ({ settings }, audited) => {
+      checkGrants(command, settings, patch.grants, (await requireClient(audited.db, id)).grants);
+      print(options, await updateClient(audited, id, patch), `Updated ${id}.`);
+    });
   });
   for (const [name, description, done] of [
     ['disable', 'refuse the client, and revoke its sessions and tokens', 'Disabled'],

@@ -32,13 +32,19 @@ export const SCOPE_SYNTAX = /^[\x21\x23-\x5b\x5d-\x7e]{1,128}$/;
 const scope = z
   .string()
   .regex(SCOPE_SYNTAX, 'must be one word of up to 128 ASCII characters, with no quote or backslash');
+const grantName = z
+  .string()
+  .refine(
+    (name) => isBuiltInGrant(name) || isCustomGrantName(name),
+    `must be ${GRANT_TYPES.join(', ')} or a custom grant`,
+  );
 export const clientId = plainText(255).regex(/^[\x20-\x7e]+$/, 'must be ASCII');
 
 export const clientFields = z
   .strictObject({
     /** Shown to users on the sign-in and consent pages, in place of the id. */
     name: plainText(100).nullable(),
-    grants: listOf(z.enum(GRANT_TYPES)),
+    grants: listOf(grantName),
     scopes: listOf(scope),
     /** It may ask for any scope but Keyturn's own, as a Spring client with no scopes may. */
     anyScope: z.boolean(),

@@ -9,7 +9,7 @@ import { z } from 'zod';
 import type { Client } from '../clients/client.js';
 import type { LOGIN_PATHS } from '../settings.js';
 import type { RefusalReason } from '../sign-in/steps/step.js';
-import { authorizationByPassword } from '../tokens/authorization.js';
+import { directAuthorization } from '../tokens/authorization.js';
 import { email, username } from '../users/fields.js';
 import { authoritiesOf, type User } from '../users/user.js';
 import { callingUser, invalidToken, REALM, type RouteServices } from './context.js';
@@ -64,7 +64,7 @@ export function loginRoutes(services: RouteServices): Route[] {
       if (result.outcome !== 'accepted')
         throw refusedLogin(result.outcome === 'rejected' ? result.reason : result.outcome, scheme);
       const terms = { scopes: client.scopes, refreshable: false, nowMs: store.now() };
-      const { access_token } = await issuer.issue(authorizationByPassword(client, result, terms));
+      const { access_token } = await issuer.issue(directAuthorization(client, result, terms));
       metrics.grant(client.id, 'login', 'granted');
       return access_token;
     } catch (error) {

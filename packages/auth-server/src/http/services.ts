@@ -8,6 +8,7 @@ import type { SessionRenewer } from '../sessions/renewal.js';
 import type { Sessions } from '../sessions/sessions.js';
 import type { Settings } from '../settings.js';
 import type { ClientSecrets } from '../sign-in/client-secrets.js';
+import type { CustomGrant } from '../sign-in/custom-grants/hooks.js';
 import type { AttemptLimits } from '../sign-in/limits.js';
 import type { SignIn } from '../sign-in/sign-in.js';
 import type { SourceChain } from '../sign-in/source-chain.js';
@@ -35,6 +36,8 @@ export interface Services {
   log: SignInLog;
   activity: Activity;
   signIn: SignIn;
+  /** Those that this process has a hook for, by name. */
+  customGrants: ReadonlyMap<string, CustomGrant>;
   clientSecrets: ClientSecrets;
   sessions: Sessions;
   renewer: SessionRenewer;

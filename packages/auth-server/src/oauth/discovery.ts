@@ -26,7 +26,11 @@ export function basePath(issuer: string): string {
 export const urlAt = (issuer: string, path: string): string => issuer.replace(/\/$/, '') + path;
 
 /** RFC 8414 and OpenID Connect Discovery. Every URL comes from the issuer setting, none from the request. */
-export function discoveryDocument(issuer: string, { signingAlgorithms }: PublishedKeys): object {
+export function discoveryDocument(
+  issuer: string,
+  { signingAlgorithms }: PublishedKeys,
+  grantTypes: readonly string[] = GRANT_TYPES,
+): object {
   const url = (name: keyof typeof PATHS): string => urlAt(issuer, PATHS[name]);
   return {
     issuer,
@@ -38,7 +42,7 @@ export function discoveryDocument(issuer: string, { signingAlgorithms }: Publish
     revocation_endpoint: url('revoke'),
     introspection_endpoint: url('introspect'),
     revocation_feed_endpoint: url('revocations'),
-    grant_types_supported: GRANT_TYPES,
+    grant_types_supported: grantTypes,
     response_types_supported: RESPONSE_TYPES,
     response_modes_supported: ['query', 'fragment', 'form_post'],
     code_challenge_methods_supported: ['S256'],

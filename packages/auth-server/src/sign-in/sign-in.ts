@@ -1,8 +1,11 @@
 import { invalidGrant, isThrottled, Problem } from '@keyturn/service/problem';
+import type { CustomGrantRequest } from '../embedding.js';
 import type { AuditEntry, SignInLog } from '../storage/audit.js';
 import type { Store } from '../storage/store.js';
 import { findUser } from '../users/queries.js';
 import type { User } from '../users/user.js';
+import type { CustomGrant } from './custom-grants/hooks.js';
+import { type CustomGrantStep, methodOf } from './steps/custom-grant.js';
 import type { PasswordStep } from './steps/password.js';
 import type { FurtherStep, RefusalReason, SignInProgress, StepAnswers } from './steps/step.js';
 import { REFUSALS } from './steps/step.js';
@@ -11,6 +14,8 @@ export interface SignInOrigin {
   address: string;
   /** The client or page through which the user signs in. */
   via: string;
+  /** The custom grant that takes the place of a password. */
+  grant?: string;
 }
 
 export type SignInOutcome =
@@ -19,19 +24,20 @@ export type SignInOutcome =
   | { outcome: 'rejected'; reason: RefusalReason };
 
 /** For a route that takes everything in one request, and answers in OAuth's terms. */
-export function requireAccepted(result: SignInOutcome): SignInProgress {
+export function requireAccepted(result: SignInOutcome, otpParameter = 'otp'): SignInProgress {
   if (result.outcome === 'rejected') throw invalidGrant(REFUSALS[result.reason]);
   if (result.outcome === 'incomplete')
-    throw new Problem('invalid', 'mfa_required', 'A one-time code is required; send it as otp');
+    throw new Problem('invalid', 'mfa_required', `A one-time code is required; send it as ${otpParameter}`);
   return { user: result.user, amr: result.amr };
 }
 
-/** The one way in for every route that takes a password: it runs the steps in order, and logs what came of them. */
+/** The one way in for every route that signs a user in: it runs the steps in order, and logs what came of them. */
 export class SignIn {
   constructor(
     private readonly store: Store,
     private readonly log: SignInLog,
     private readonly passwordStep: PasswordStep,
+    private readonly customGrantStep: CustomGrantStep,
     private readonly furtherSteps: readonly FurtherStep[],
   ) {}
 
@@ -48,6 +54,22 @@ export class SignIn {
     );
     if (verdict.outcome === 'rejected') return this.#reject(known, origin, verdict.reason);
     return this.resume({ user: verdict.user, amr: ['pwd'] }, answers, origin);
+  }
+
+  async beginCustom(
+    grant: CustomGrant,
+    request: CustomGrantRequest,
+    answers: StepAnswers,
+    given: SignInOrigin,
+  ): Promise<SignInOutcome> {
+    const origin = { ...given, grant: grant.name };
+    const verdict = await this.#loggingThrottle(
+      undefined,
+      origin,
+      this.customGrantStep.check(grant, request, origin.address),
+    );
+    if (verdict.outcome === 'rejected') return this.#reject(verdict.user, origin, verdict.reason);
+    return this.resume({ user: verdict.user, amr: [methodOf(grant)] }, answers, origin);
   }
 
   /** Goes on from an incomplete sign-in. */
@@ -69,7 +91,7 @@ export class SignIn {
   }
 
   #reject(user: User | undefined, origin: SignInOrigin, reason: RefusalReason): SignInOutcome {
-    this.log.recordFailure({ ...auditEntry('sign-in.failed', user, origin), detail: { reason } });
+    this.log.recordFailure({ ...auditEntry('sign-in.failed', user, origin), detail: { reason, grant: origin.grant } });
     return { outcome: 'rejected', reason };
   }
 
@@ -82,6 +104,6 @@ export class SignIn {
 }
 
 // An unknown name is left out of the log: it is often a password typed in the wrong field.
-function auditEntry(event: string, user: User | undefined, { via, address }: SignInOrigin): AuditEntry {
-  return { event, actor: via, subject: user?.username, address };
+function auditEntry(event: string, user: User | undefined, { via, address, grant }: SignInOrigin): AuditEntry {
+  return { event, actor: via, subject: user?.username, address, detail: grant ? { grant } : undefined };
 }

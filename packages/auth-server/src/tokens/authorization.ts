@@ -50,8 +50,8 @@ export interface UserAuthorization extends Omit<ClientAuthorization, 'signIn' | 
 /** What every grant and login route decides, and all that the issuer takes. A user's is stored in their session. */
 export type Authorization = ClientAuthorization | UserAuthorization;
 
-/** For a user who has just given their password to the client itself. */
-export function authorizationByPassword(
+/** For a user who has just given their password, or a custom grant's credential, to the client itself. */
+export function directAuthorization(
   client: Client,
   { user, amr }: SignInProgress,
   { scopes, refreshable, nowMs }: { scopes: readonly string[]; refreshable: boolean; nowMs: number },

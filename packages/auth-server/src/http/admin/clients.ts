@@ -1,7 +1,8 @@
 import type { RouteContext } from '@keyturn/guard/koa';
 import { pathParameter, type Route, route } from '@keyturn/service/http/routes';
+import { invalid } from '@keyturn/service/problem';
 import { z } from 'zod';
-import { clientFields, clientView, configFrom } from '../../clients/client.js';
+import { clientFields, clientView, configFrom, GRANT_TYPES } from '../../clients/client.js';
 import {
   addClient,
   clientInput,
@@ -12,13 +13,20 @@ import {
   rotateSecret,
   updateClient,
 } from '../../clients/clients.js';
+import { unknownGrants } from '../../clients/grant-names.js';
 import { idsOf } from '../../storage/in-batches.js';
 import { pageOf } from '../../storage/paging.js';
 import { auditedStoreOf, type RouteServices } from '../context.js';
 import { mayRead, mayWrite, paging } from './access.js';
 
 export function clientRoutes(services: RouteServices): Route[] {
-  const { store, passwords } = services;
+  const { store, passwords, customGrants } = services;
+  /** A client may keep a grant that it was stored with, such as an imported one whose hook is yet to come. */
+  function requireKnownGrants(grants: string[] | undefined, had: string[] = []): void {
+    const [name] = unknownGrants(grants, [...customGrants.keys(), ...had]);
+    if (name)
+      throw invalid(`grants: ${name} is not one of ${GRANT_TYPES.join(', ')}, and this server has no hook for it`);
+  }
   const id = (ctx: RouteContext): string => pathParameter(ctx, 'id');
   const path = '/admin/clients/:id';
   return [
@@ -43,7 +51,10 @@ export function clientRoutes(services: RouteServices): Route[] {
       rule: mayWrite,
       body: clientInput,
       status: 201,
-      handle: (ctx, { body }) => addClient(auditedStoreOf(services, ctx), passwords, body),
+      handle(ctx, { body }) {
+        requireKnownGrants(body.grants);
+        return addClient(auditedStoreOf(services, ctx), passwords, body);
+      },
     }),
     {
       method: 'GET',
@@ -58,7 +69,10 @@ export function clientRoutes(services: RouteServices): Route[] {
       summary: 'Change, disable or enable a client',
       rule: mayWrite,
       body: clientFields,
-      handle: (ctx, { body }) => updateClient(auditedStoreOf(services, ctx), id(ctx), configFrom(body)),
+      async handle(ctx, { body }) {
+        requireKnownGrants(body.grants, (await requireClient(store.db, id(ctx))).grants);
+        return updateClient(auditedStoreOf(services, ctx), id(ctx), configFrom(body));
+      },
     }),
     {
       method: 'DELETE',

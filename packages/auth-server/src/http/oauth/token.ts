@@ -2,20 +2,19 @@ import { toHttpError } from '@keyturn/service/http/errors';
 import type { Route } from '@keyturn/service/http/routes';
 import { isThrottled } from '@keyturn/service/problem';
 import { z } from 'zod';
-import { GRANT_TYPES } from '../../clients/client.js';
 import { PATHS } from '../../oauth/discovery.js';
-import { GRANT_PARAMETERS } from '../../oauth/grants/all.js';
+import { allGrants, GRANT_PARAMETERS } from '../../oauth/grants/all.js';
 import type { ProviderHost } from '../../oauth/provider/host.js';
 import { requestTokens } from '../../oauth/provider/token-endpoint.js';
 import type { RouteServices } from '../context.js';
 import { CLIENT_ROUTE, readClientCall } from './client-call.js';
 
-const grantForm = z.object({
-  grant_type: z.enum(GRANT_TYPES),
-  ...Object.fromEntries(GRANT_PARAMETERS.map((name) => [name, z.string().optional()])),
-});
-
 export function tokenRoute(services: RouteServices, host: ProviderHost): Route {
+  const grantTypes = [...allGrants(services).keys()];
+  const grantForm = z.object({
+    grant_type: z.enum(grantTypes),
+    ...Object.fromEntries(GRANT_PARAMETERS.map((name) => [name, z.string().optional()])),
+  });
   return {
     ...CLIENT_ROUTE,
     path: PATHS.token,
@@ -27,7 +26,7 @@ export function tokenRoute(services: RouteServices, host: ProviderHost): Route {
       const counted = { clientId: '', type: 'other', result: 'granted' };
       try {
         const call = await readClientCall(services, ctx);
-        counted.type = GRANT_TYPES.find((type) => type === call.parameters.grant_type) ?? 'other';
+        counted.type = grantTypes.find((type) => type === call.parameters.grant_type) ?? 'other';
         const outcome = await requestTokens(host, services.clientSecrets, ctx, call);
         counted.clientId = outcome.client?.id ?? '';
         if ('failure' in outcome) throw outcome.failure;

@@ -1,12 +1,15 @@
 import { permitAll } from '@keyturn/guard';
 import type { Route } from '@keyturn/service/http/routes';
 import { basePath, discoveryDocument, PATHS } from '../../oauth/discovery.js';
+import { allGrants } from '../../oauth/grants/all.js';
 import type { RouteServices } from '../context.js';
 
 const OAUTH_METADATA = '/.well-known/oauth-authorization-server';
 
-export function wellKnownRoutes({ settings, keys }: RouteServices): Route[] {
-  const discovery = (): object => discoveryDocument(settings.issuer, keys.published);
+export function wellKnownRoutes(services: RouteServices): Route[] {
+  const { settings, keys } = services;
+  const grantTypes = [...allGrants(services).keys()];
+  const discovery = (): object => discoveryDocument(settings.issuer, keys.published, grantTypes);
   const open = { method: 'GET', rule: permitAll } as const;
   // RFC 8414 §3.1 puts the issuer's path after the well-known part.
   const metadataPaths = new Set([

@@ -1,7 +1,9 @@
+import type { Parameters } from '@keyturn/service/form';
 import type { Problem } from '@keyturn/service/problem';
 import { invalidGrant } from '@keyturn/service/problem';
 import type { SessionRenewer } from '../../sessions/renewal.js';
 import type { Sessions } from '../../sessions/sessions.js';
+import type { CustomGrant } from '../../sign-in/custom-grants/hooks.js';
 import type { SignIn } from '../../sign-in/sign-in.js';
 import type { SourceChain } from '../../sign-in/source-chain.js';
 import type { RefusalReason } from '../../sign-in/steps/step.js';
@@ -16,6 +18,7 @@ export interface GrantServices {
   store: Store;
   activity: Activity;
   signIn: SignIn;
+  customGrants: ReadonlyMap<string, CustomGrant>;
   chain: SourceChain;
   sessions: Sessions;
   renewer: SessionRenewer;
@@ -35,6 +38,8 @@ export interface CheckedCode {
 
 /** By now the provider has authenticated the client, and seen that it may use this grant. */
 export interface GrantRequest extends ClientRequest {
+  /** Also those that no built-in grant has, which the provider is not shown. */
+  allParameters: Parameters;
   checkCode(): Promise<CheckedCode>;
 }
 

@@ -1,5 +1,5 @@
 import { requireAccepted } from '../../sign-in/sign-in.js';
-import { authorizationByPassword } from '../../tokens/authorization.js';
+import { directAuthorization } from '../../tokens/authorization.js';
 import { grantedUserScopes } from '../../tokens/scopes.js';
 import { required } from '../request.js';
 import type { Grant } from './grant.js';
@@ -14,6 +14,6 @@ export const passwordGrant: Grant = {
       { address, via: `client:${client.id}` },
     );
     const refreshable = client.grants.includes('refresh_token');
-    return authorizationByPassword(client, requireAccepted(result), { scopes, refreshable, nowMs: store.now() });
+    return directAuthorization(client, requireAccepted(result), { scopes, refreshable, nowMs: store.now() });
   },
 };

@@ -1,19 +1,26 @@
 import { randomBytes } from 'node:crypto';
 import type { AdapterPayload, Provider, SigningAlgorithmWithNone } from 'oidc-provider';
 import type { ClientCache } from '../../clients/cache.js';
+import { isBuiltInGrant } from '../../clients/client.js';
 import { isRegisteredUri } from '../../clients/uris.js';
 import type { KeyCache } from '../../keys/cache.js';
 import type { ClientSecrets } from '../../sign-in/client-secrets.js';
 import { RESPONSE_TYPES } from '../discovery.js';
+import type { GrantServices } from '../grants/grant.js';
 import { trustStoredUris } from './internals.js';
 import { requestState } from './state.js';
 
 /** The provider wants a secret in the metadata. Nobody knows this one, and `compareClientSecret` never reads it. */
 const UNUSED_SECRET = randomBytes(32).toString('hex');
 
+export interface ClientServices extends Pick<GrantServices, 'customGrants'> {
+  clients: ClientCache;
+  keys: KeyCache;
+}
+
 /** A client, in the terms of OpenID Connect's registration. */
 export async function findClientMetadata(
-  { clients, keys }: { clients: ClientCache; keys: KeyCache },
+  { clients, keys, customGrants }: ClientServices,
   id: string,
 ): Promise<AdapterPayload | undefined> {
   const state = requestState();
@@ -26,7 +33,8 @@ export async function findClientMetadata(
     ...(secretHash === null
       ? { token_endpoint_auth_method: 'none' }
       : { token_endpoint_auth_method: 'client_secret_post', client_secret: UNUSED_SECRET }),
-    grant_types: grants,
+    // For one grant type that it does not know, the provider would refuse the client altogether.
+    grant_types: grants.filter((name) => isBuiltInGrant(name) || customGrants.has(name)),
     response_types: hasCode ? RESPONSE_TYPES : [],
     redirect_uris: hasCode ? redirectUris : [],
     post_logout_redirect_uris: [...postLogoutUris, ...(hasCode ? redirectUris : [])],

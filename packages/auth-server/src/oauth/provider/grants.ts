@@ -2,7 +2,7 @@ import type { Parameters } from '@keyturn/service/form';
 import { invalidGrant } from '@keyturn/service/problem';
 import type { Provider, TokenEndpointGrantContext } from 'oidc-provider';
 import type { TokenIssuer } from '../../tokens/issuer.js';
-import { GRANTS } from '../grants/all.js';
+import { allGrants } from '../grants/all.js';
 import type { CheckedCode, GrantServices } from '../grants/grant.js';
 import type { ClientRequest } from '../request.js';
 import { required } from '../request.js';
@@ -29,7 +29,7 @@ async function checkCode(ctx: TokenEndpointGrantContext, { client, parameters }:
 
 /** Every grant takes these steps, after the provider has authenticated the client and checked the grant type. */
 export function registerGrants(provider: Provider, services: GrantServices & { issuer: TokenIssuer }): void {
-  for (const [type, grant] of Object.entries(GRANTS)) {
+  for (const [type, grant] of allGrants(services)) {
     const handle = async (ctx: TokenEndpointGrantContext): Promise<void> => {
       const { call, client } = requestState();
       if (!call || !client) throw new Error('A grant was reached without a client');
@@ -38,6 +38,7 @@ export function registerGrants(provider: Provider, services: GrantServices & { i
       const request = { client, parameters: ctx.oidc.body as Parameters, address: call.address };
       const authorization = await grant.authorize(services, {
         ...request,
+        allParameters: call.parameters,
         checkCode: () => checkCode(ctx, request),
       });
       ctx.body = await services.issuer.issue(authorization);

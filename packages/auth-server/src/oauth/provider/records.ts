@@ -1,16 +1,12 @@
 import type { Adapter, AdapterPayload, Interaction } from 'oidc-provider';
-import type { ClientCache } from '../../clients/cache.js';
-import type { KeyCache } from '../../keys/cache.js';
 import { BROWSER_SIGN_IN_MS, findBrowserSignIn } from '../../sessions/browser-sign-ins.js';
 import { digestOf } from '../../storage/ids.js';
 import type { Store } from '../../storage/store.js';
-import { findClientMetadata } from './clients.js';
+import { type ClientServices, findClientMetadata } from './clients.js';
 import { requestState } from './state.js';
 
-interface RecordServices {
+interface RecordServices extends ClientServices {
   store: Store;
-  clients: ClientCache;
-  keys: KeyCache;
 }
 
 /** Records are found by the digest of their id, because the id is a cookie's value, or a code. */

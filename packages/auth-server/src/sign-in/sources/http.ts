@@ -1,9 +1,9 @@
 import { z } from 'zod';
 import type { SignInResult, SignInSource } from '../../embedding.js';
+import { jsonEndpoint, readAnswer } from '../json-endpoint.js';
 import type { HttpSettings } from '../settings.js';
 
-const MAX_ANSWER_BYTES = 65_536;
-
+const ANSWER_FORM = '{stableId?, authorities?, attributes?}';
 const answer = z.object({
   stableId: z.union([z.string(), z.int().transform(String)]).nullish(),
   authorities: z.array(z.string()).nullish(),
@@ -17,40 +17,14 @@ const BY_STATUS: Record<number, SignInResult> = {
   423: { outcome: 'rejected', reason: 'locked' },
 };
 
-async function readAnswer(response: Response): Promise<z.output<typeof answer>> {
-  let bytes = Buffer.alloc(0);
-  for await (const chunk of response.body ?? []) {
-    bytes = Buffer.concat([bytes, chunk]);
-    if (bytes.length > MAX_ANSWER_BYTES) throw new Error(`The answer is larger than ${MAX_ANSWER_BYTES} bytes`);
-  }
-  try {
-    return answer.parse(JSON.parse(bytes.toString() || '{}'));
-  } catch {
-    // A proxy's or a login page's 200 must not sign anyone in. The parser's message would quote the answer.
-    throw new Error('The answer is not JSON of the form {stableId?, authorities?, attributes?}');
-  }
-}
-
 export function httpSource({ name, url, timeout, defaultAuthorities }: HttpSettings): SignInSource {
-  const target = new URL(url);
-  const headers: Record<string, string> = { 'content-type': 'application/json', accept: 'application/json' };
-  if (target.username) {
-    headers.authorization = `Basic ${Buffer.from(decodeURIComponent(`${target.username}:${target.password}`)).toString('base64')}`;
-    target.username = target.password = '';
-  }
+  const post = jsonEndpoint(url, timeout);
   return {
     name,
     async signIn(username, password) {
-      const body = JSON.stringify({ username, password });
-      const response = await fetch(target, {
-        method: 'POST',
-        headers,
-        body,
-        redirect: 'error',
-        signal: AbortSignal.timeout(timeout),
-      });
+      const response = await post({ username, password });
       if (response.status === 200) {
-        const { stableId, authorities, attributes } = await readAnswer(response);
+        const { stableId, authorities, attributes } = await readAnswer(response, answer, ANSWER_FORM);
         return {
           outcome: 'accepted',
           identity: {
