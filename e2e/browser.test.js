@@ -206,6 +206,24 @@ describeWith(['chromium'], 'in a browser', () => {
     ]);
   });
 
+  test('attributes and a client’s mappings are edited, and reach the token', async () => {
+    const [user, auth] = [await site.addUser(), await site.addClient({ id: 'mapped', anyScope: true })];
+    await openConsole(`users?name=${user[0]}`);
+    await confirm('Set attribute', { Key: 'tenant', Value: HTML });
+    await see(`tenant=${HTML}`);
+    await inspect('attributes');
+    await go('Clients');
+    await press('Edit', row('mapped'));
+    await fill({ 'Access token claims': 'tenant' });
+    await press('Edit', page.getByRole('dialog'));
+    await see('tenant is not of the form name=source');
+    await inspect('client');
+    await press('Cancel');
+    await confirm('Edit', { 'Response fields': 'tenant=attributes.tenant who=username' }, row('mapped'));
+    await expect.poll(() => site.tokens(...user, { auth })).toMatchObject({ tenant: HTML, who: user[0] });
+    expect((await site.admin('GET', '/clients/mapped')).body.anyScope).toBe(true);
+  });
+
   test('the playground turns a 200 into a 401, and the overview counts it', async () => {
     await openConsole('playground');
     for (const [button, text] of [

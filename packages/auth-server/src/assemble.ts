@@ -1,4 +1,5 @@
 import { openMigrated } from '@keyturn/service/database/migrate';
+import type { Logger } from '@keyturn/service/logger';
 import { ClientCache } from './clients/cache.js';
 import type { Extensions } from './embedding.js';
 import type { Services } from './http/services.js';
@@ -34,6 +35,7 @@ import type { Store } from './storage/store.js';
 import { Watcher } from './storage/watcher.js';
 import { probeStorage } from './storage/whereabouts.js';
 import { ClaimMapper } from './tokens/claims.js';
+import { claimsHook } from './tokens/claims-hook.js';
 import { TokenIssuer } from './tokens/issuer.js';
 import { TokenReader } from './tokens/reader.js';
 import { TokenSigner } from './tokens/signer.js';
@@ -43,6 +45,7 @@ const COMMAND_TIMEOUT_MS = 60_000;
 
 export interface AssemblyOptions extends Extensions {
   clocks?: ClockSources;
+  logger?: Logger;
   /** How many processes share this machine's cores. */
   workers?: number;
   /** A command waits longer for the database, queues any number of hashes, and has no custom sources or grants. */
@@ -66,7 +69,7 @@ async function assemble(settings: Settings, store: Store, options: AssemblyOptio
   const log = new SignInLog(store);
   const sessions = new Sessions(store);
   const renewer = new SessionRenewer({ store, watcher, clients, sessions, chain }, settings.refreshGrace);
-  const claims = new ClaimMapper(settings.issuer, options.claims);
+  const claims = new ClaimMapper(settings.issuer, options.claims && claimsHook(options.claims, options.logger));
   const rotator = new Rotator(vault, settings);
   const signer = new TokenSigner(store, keys);
   return {

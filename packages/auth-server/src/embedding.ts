@@ -35,7 +35,18 @@ export interface ClaimsContext {
   clientId: string;
   scopes: readonly string[];
   /** Absent for a client's own token. */
-  user: { id: string; username: string; email: string | null; authorities: readonly string[] } | undefined;
+  user:
+    | {
+        id: string;
+        username: string;
+        email: string | null;
+        firstName: string | null;
+        lastName: string | null;
+        authorities: readonly string[];
+        /** Those stored in Keyturn. */
+        attributes: Readonly<Record<string, string>>;
+      }
+    | undefined;
 }
 
 /** A token request with a custom `grant_type`. Its client has been authenticated, and may use this grant. */
@@ -58,7 +69,7 @@ type CustomGrantAnswer = { username: string } | undefined | null;
 export interface Extensions {
   /** By `grant_type`. A `customGrants` entry of the same name, with no `url`, gives its options. */
   grants?: Readonly<Record<string, CustomGrantHook>>;
-  /** Extra claims for every access token. Reserved claims are left as Keyturn sets them. */
+  /** Extra claims for every access token. A reserved claim is left as Keyturn sets it, and its name is logged once. */
   claims?: (context: ClaimsContext) => Record<string, unknown> | Promise<Record<string, unknown>>;
   /** Each is tried where `signIn` has `{ type: custom, name }`, or else after the configured sources. */
   sources?: readonly SignInSource[];

@@ -16,7 +16,6 @@ import { change } from './storage/change.js';
 import { beat } from './storage/heartbeat.js';
 
 export interface ServeOptions extends AssemblyOptions {
-  logger?: Logger;
   /** Replaces this process's metrics with those of all workers. */
   allMetrics?: (own: Metrics) => () => Promise<string>;
 }
@@ -57,7 +56,7 @@ export async function prepare({ store, settings, rotator, watcher }: Services): 
 export async function serve(given: Settings, options: ServeOptions = {}): Promise<Server & { services: Services }> {
   const settings = given.demo ? withDemoDefaults(given) : given;
   const logger = options.logger ?? createLogger('keyturn', settings.logLevel);
-  const services = await openServices(settings, options);
+  const services = await openServices(settings, { ...options, logger });
   const { store, feed } = services;
   try {
     await (settings.demo ? loadDemo(services) : refuseDemoData(store));

@@ -8,6 +8,21 @@ export function when(iso: string | null): string {
 
 export const words = (text = ''): string[] => text.split(/[\s,]+/).filter(Boolean);
 
+export const pairTexts = (pairs: Record<string, string> = {}): string[] =>
+  Object.entries(pairs).map(([name, value]) => `${name}=${value}`);
+
+/** Reads `name=value` words. */
+export function pairsIn(text: string | undefined): Record<string, string> {
+  const pairs = new Map<string, string>();
+  for (const word of words(text)) {
+    const [, name, value] = /^([^=]+)=(.*)$/.exec(word) ?? [];
+    if (name === undefined || value === undefined) throw new Error(`${word} is not of the form name=source`);
+    if (pairs.has(name)) throw new Error(`${name} is given twice`);
+    pairs.set(name, value);
+  }
+  return Object.fromEntries(pairs);
+}
+
 export function Alert({ message }: { message: string | undefined }): VNode | null {
   return message ? <p role="alert">{message}</p> : null;
 }
@@ -63,12 +78,15 @@ function ActionDialog({ label, children, danger, run, close }: ActionProps & { c
   const dialog = useRef<HTMLDialogElement>(null);
   const [state, setState] = useState<{ isBusy?: boolean; error?: string }>({});
   useEffect(() => dialog.current?.showModal(), []);
-  const submit = (event: SubmitEvent): void => {
+  const submit = async (event: SubmitEvent): Promise<void> => {
     event.preventDefault();
     setState({ isBusy: true });
-    run(fieldsOf(event.target as HTMLFormElement)).then(close, (error: unknown) =>
-      setState({ error: reasonOf(error) }),
-    );
+    try {
+      await run(fieldsOf(event.target as HTMLFormElement));
+      close();
+    } catch (error) {
+      setState({ error: reasonOf(error) });
+    }
   };
   return (
     <dialog ref={dialog} onClose={close} aria-label={label}>

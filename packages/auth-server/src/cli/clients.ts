@@ -23,8 +23,10 @@ import {
   updateClient,
 } from '../clients/clients.js';
 import { intendedGrant, unknownGrants } from '../clients/grant-names.js';
+import { USER_SOURCES } from '../clients/mappings.js';
 import type { Settings } from '../settings.js';
 import { durationText, type JsonOption, repeated, stdinText, withServices } from './command.js';
+import { type Pairs, pair } from './pairs.js';
 
 type Options = JsonOption & Record<string, unknown>;
 
@@ -38,6 +40,7 @@ const LISTS = {
   origin: 'origins',
   introspect: 'introspects',
 };
+const MAPPINGS = { claim: 'claims', idClaim: 'idClaims', responseField: 'responseFields' };
 const SINGLES = [
   'pkce',
   'accessTtl',
@@ -76,6 +79,8 @@ function checkGrants(
   }
 }
 
+const mapping = (text: string, earlier: Pairs = {}): Pairs => (text === '' ? earlier : pair(text, earlier));
+
 function withFields(command: Command): Command {
   return command
     .option('--name <text>', 'what users see on the sign-in and consent pages; "" shows the id again')
@@ -96,6 +101,13 @@ function withFields(command: Command): Command {
     .option('--refresh-ttl <duration>', 'a session’s idle lifetime; 30d at first', durationText)
     .option('--session-ttl <duration>', 'a session’s absolute lifetime; 365d at first', durationText)
     .addOption(new Option('--token-profile <profile>', 'spring at first').choices(TOKEN_PROFILES))
+    .option(
+      '--claim <name=source>',
+      `add to access tokens, from ${USER_SOURCES.join(', ')}, authorities or attributes.KEY (repeatable)`,
+      mapping,
+    )
+    .option('--id-claim <name=source>', 'add to ID tokens and userinfo (repeatable)', mapping)
+    .option('--response-field <name=source>', 'add to the token endpoint’s answer (repeatable)', mapping)
     .addOption(new Option('--refresh <policy>', 'rotate at first').choices(REFRESH_POLICIES))
     .option('--keep-legacy-refresh', 'give the old server’s refresh tokens back unchanged; needs --refresh reuse')
     .option('--no-keep-legacy-refresh')
@@ -114,6 +126,7 @@ function fieldsIn(options: Options): object {
     [
       ['name', options.name === '' ? null : options.name],
       ...lists,
+      ...Object.entries(MAPPINGS).map(([option, field]) => [field, options[option]]),
       ...SINGLES.map((name) => [name, options[name]]),
     ].filter(([, value]) => value !== undefined),
   );

@@ -1,5 +1,6 @@
 import { details, print, table } from '@keyturn/service/cli/output';
 import { type Command, Option } from 'commander';
+import type { z } from 'zod';
 import { ADMIN_CLIENT, ensureAdminClients } from '../clients/built-in.js';
 import type { Services } from '../http/services.js';
 import { type AuditedStore, change } from '../storage/change.js';
@@ -7,8 +8,10 @@ import { untieUsers } from '../users/identities.js';
 import { listUsers, requireUser } from '../users/queries.js';
 import { resetSecondFactor } from '../users/second-factor.js';
 import { DATABASE_SOURCE, type User } from '../users/user.js';
+import type { userPatch } from '../users/users.js';
 import { userView } from '../users/view.js';
 import { allPages, type JsonOption, repeated, stdinText, withServices } from './command.js';
+import { type Pairs, pair } from './pairs.js';
 
 interface AddOptions extends JsonOption {
   passwordStdin?: boolean;
@@ -16,6 +19,7 @@ interface AddOptions extends JsonOption {
   emailVerified?: boolean;
   firstName?: string;
   lastName?: string;
+  attribute?: Pairs;
   authority?: string[];
   source?: string;
 }
@@ -28,7 +32,8 @@ function withDetails(command: Command): Command {
     .option('--email-verified', 'vouch that the address is the user’s; a new address is unverified without it')
     .option('--no-email-verified')
     .option('--first-name <name>')
-    .option('--last-name <name>');
+    .option('--last-name <name>')
+    .option('--attribute <key=value>', 'for clients’ claim mappings; an empty value removes it (repeatable)', pair);
 }
 
 function detailsIn({
@@ -36,8 +41,9 @@ function detailsIn({
   emailVerified,
   firstName,
   lastName,
-}: AddOptions): Pick<AddOptions, 'email' | 'emailVerified' | 'firstName' | 'lastName'> {
-  return { email, emailVerified, firstName, lastName };
+  attribute: attributes,
+}: AddOptions): z.input<typeof userPatch> {
+  return { email, emailVerified, firstName, lastName, attributes };
 }
 
 /** A command on one user, which prints them for scripts and a sentence for people. */

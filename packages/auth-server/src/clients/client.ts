@@ -2,6 +2,7 @@ import { duration, formatDuration } from '@keyturn/service/duration';
 import { invalid } from '@keyturn/service/problem';
 import { z } from 'zod';
 import { authorityList, listOf, plainText } from '../users/fields.js';
+import { mappingFor } from './mappings.js';
 import { redirectUri, webOrigin } from './uris.js';
 
 export const GRANT_TYPES = ['password', 'refresh_token', 'client_credentials', 'authorization_code'] as const;
@@ -60,6 +61,12 @@ export const clientFields = z
     refreshTtl: lifetime,
     sessionTtl: lifetime,
     tokenProfile: z.enum(TOKEN_PROFILES),
+    /** For the access token and introspection. */
+    claims: mappingFor('claims'),
+    /** For the ID token and userinfo. */
+    idClaims: mappingFor('idClaims'),
+    /** For the token endpoint's answer. */
+    responseFields: mappingFor('responseFields'),
     refresh: z.enum(REFRESH_POLICIES),
     /** A refresh with the old server's token gives that token back, so that the old server can take over again. */
     keepLegacyRefresh: z.boolean(),
@@ -108,6 +115,9 @@ export const DEFAULT_CONFIG: ClientConfig = {
   refreshTtlMs: 30 * 86_400_000,
   sessionTtlMs: 365 * 86_400_000,
   tokenProfile: 'spring',
+  claims: {},
+  idClaims: {},
+  responseFields: {},
   refresh: 'rotate',
   keepLegacyRefresh: false,
   introspects: [],

@@ -1,9 +1,10 @@
-import type { Extensions } from '../embedding.js';
 import { browserSubject, type CarriedTerms, carriedTerms } from '../sessions/lost-sessions.js';
 import { type Session, sidOf } from '../sessions/session.js';
 import { anchorOf, inTimeline } from '../storage/timeline-ids.js';
 import { authoritiesOf, identitySubject, type User } from '../users/user.js';
 import type { Authorization, UserAuthorization } from './authorization.js';
+import type { ExtraClaims } from './claims-hook.js';
+import { type Disclosure, mappedValues } from './mapped-values.js';
 
 /** The audience of a token that gives identity and no more. No API has it. */
 export const USERINFO_AUDIENCE = 'keyturn-userinfo';
@@ -26,12 +27,6 @@ export interface TokenClaims {
   terms?: CarriedTerms | undefined;
 }
 
-/** Those of every profile, and those by which verifiers tell one kind of token from another. */
-const RESERVED = new Set(
-  `iss sub aud exp nbf iat jti client_id azp sid user_name preferred_username username scope scp authorities roles
-   amr attributes stamps ati gen at_hash nonce cnf typ token_use token_type active error __proto__ toJSON`.split(/\s+/),
-);
-
 /** OpenID Connect Core §5.4 */
 const CLAIMS_OF_SCOPE: Record<string, Record<string, (user: User) => string | boolean | null>> = {
   profile: {
@@ -53,13 +48,21 @@ export const IDENTITY_CLAIM_NAMES = [
 ];
 
 /** What userinfo answers, and an ID token repeats. */
-export function identityClaims(user: User, scopes: readonly string[]): object {
+export function identityClaims(disclosure: Disclosure & { user: User }): object {
+  const { client, user, scopes } = disclosure;
   const readers = Object.entries(CLAIMS_OF_SCOPE).flatMap(([scope, claims]) =>
     scopes.includes(scope) ? Object.entries(claims) : [],
   );
   const claims = readers.map(([name, read]) => [name, read(user)]).filter(([, value]) => value !== null);
-  return { sub: user.id, ...Object.fromEntries(claims) };
+  return { sub: user.id, ...Object.fromEntries(claims), ...mappedValues(client.idClaims, disclosure) };
 }
+
+const disclosureOf = ({ client, signIn, scopes, reach }: Authorization): Disclosure => ({
+  client,
+  user: signIn?.user,
+  scopes,
+  reach,
+});
 
 const ID_TOKEN_TTL_MS = 3_600_000;
 /** A refresh token leaves longer terms out, so that it stays within the limit on a token. */
@@ -80,7 +83,7 @@ function stampsOf({ client, signIn }: Authorization, timeline: number): string[]
 export class ClaimMapper {
   constructor(
     private readonly issuer: string,
-    private readonly extraClaims: Extensions['claims'],
+    private readonly extraClaims: ExtraClaims | undefined,
   ) {}
 
   async accessToken(authorization: Authorization, jti: string, iat: number, timeline: number): Promise<TokenClaims> {
@@ -103,23 +106,22 @@ export class ClaimMapper {
     };
     if (reach === 'identity') return { ...claims, aud: [USERINFO_AUDIENCE] };
 
-    const authorities = user ? authoritiesOf(user) : client.authorities;
     claims.attributes = user?.profile?.attributes;
     claims[isRfc9068 ? 'preferred_username' : 'user_name'] = user?.username;
-    claims[isRfc9068 ? 'roles' : 'authorities'] = authorities;
-    if (!this.extraClaims) return claims;
-    const extra = await this.extraClaims({
-      clientId: client.id,
-      scopes: [...scopes],
-      user: user && { id: user.id, username: user.username, email: user.email, authorities: [...authorities] },
-    });
-    return { ...Object.fromEntries(Object.entries(extra ?? {}).filter(([name]) => !RESERVED.has(name))), ...claims };
+    claims[isRfc9068 ? 'roles' : 'authorities'] = user ? authoritiesOf(user) : client.authorities;
+    const mapped = mappedValues(client.claims, disclosureOf(authorization));
+    return { ...(await this.extraClaims?.(authorization)), ...mapped, ...claims };
+  }
+
+  /** What the token endpoint's answer has beside the tokens. */
+  responseFields(authorization: Authorization): Record<string, unknown> {
+    return mappedValues(authorization.client.responseFields, disclosureOf(authorization));
   }
 
   /** OpenID Connect Core §2 */
-  idToken({ client, scopes, signIn, session, idToken }: UserAuthorization, iat: number): object {
+  idToken({ client, scopes, reach, signIn, session, idToken }: UserAuthorization, iat: number): object {
     return {
-      ...identityClaims(signIn.user, scopes),
+      ...identityClaims({ client, user: signIn.user, scopes, reach }),
       iss: this.issuer,
       aud: client.id,
       iat,

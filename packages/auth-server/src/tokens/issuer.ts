@@ -8,7 +8,7 @@ import type { ClaimMapper } from './claims.js';
 import type { TokenSigner } from './signer.js';
 import { newAccessTokenId } from './token-ids.js';
 
-/** RFC 6749 §5.1, with Spring's `jti`. */
+/** RFC 6749 §5.1, with Spring's `jti`. The client's response fields come beside these. */
 export interface TokenResponse {
   access_token: string;
   token_type: 'bearer';
@@ -101,6 +101,7 @@ export class TokenIssuer {
       scope: scopes.join(' '),
       jti,
       id_token,
+      ...claims.responseFields(authorization),
     };
   }
 }

@@ -5,15 +5,21 @@ import type { Passwords } from '../passwords/passwords.js';
 import { requireGoodPassword } from '../passwords/policy.js';
 import { type AuditedStore, change } from '../storage/change.js';
 import { deleteUser, insertUser, updateUser } from './changes.js';
-import { authorityList, email, plainText, username } from './fields.js';
+import { attributeKey, attributeValue, authorityList, email, plainText, userAttributes, username } from './fields.js';
+import { namedValues } from './named-values.js';
 import { requireUser } from './queries.js';
 import { DATABASE_SOURCE, type User } from './user.js';
+
+const attributeChange = z.preprocess((value) => (value === '' ? null : value), attributeValue.nullable());
 
 const editable = {
   email: email.nullable().optional(),
   emailVerified: z.boolean().optional(),
   firstName: plainText(255).nullable().optional(),
   lastName: plainText(255).nullable().optional(),
+  attributes: namedValues(attributeKey, attributeChange)
+    .optional()
+    .describe('Merged into the stored ones. A value that is null or empty removes its attribute'),
   authorities: authorityList.optional(),
   enabled: z.boolean().optional(),
   admin: z.boolean().optional(),
@@ -26,8 +32,10 @@ export const userInput = z.strictObject({
 });
 export const userPatch = z.strictObject(editable);
 
-function definedFields(patch: z.output<typeof userPatch>): Partial<User> {
-  return Object.fromEntries(Object.entries(patch).filter(([, value]) => value !== undefined));
+function definedFields({ attributes: changes, ...patch }: z.output<typeof userPatch>, before?: User): Partial<User> {
+  const kept = changes && Object.entries({ ...before?.attributes, ...changes }).filter(([, value]) => value !== null);
+  const attributes = kept && parsed(userAttributes, Object.fromEntries(kept), 'attributes');
+  return Object.fromEntries(Object.entries({ ...patch, attributes }).filter(([, value]) => value !== undefined));
 }
 
 function requireAddressToVerify(patch: Partial<User>, before?: User): Partial<User> {
@@ -70,9 +78,9 @@ export class Users {
 
   async update(audited: AuditedStore, name: string, patch: z.input<typeof userPatch>): Promise<User> {
     const event = patch.enabled === undefined ? 'user.updated' : patch.enabled ? 'user.enabled' : 'user.disabled';
-    const changed = definedFields(parsed(userPatch, patch));
+    const changed = parsed(userPatch, patch);
     return updateUser(audited, (await requireUser(audited.db, name)).id, event, (user) =>
-      requireAddressToVerify(changed, user),
+      requireAddressToVerify(definedFields(changed, user), user),
     );
   }
 

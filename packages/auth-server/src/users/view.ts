@@ -4,7 +4,10 @@ import type { User } from './user.js';
 import { authoritiesOf } from './user.js';
 
 export interface UserView
-  extends Pick<User, 'id' | 'username' | 'email' | 'emailVerified' | 'firstName' | 'lastName' | 'source'> {
+  extends Pick<
+    User,
+    'id' | 'username' | 'email' | 'emailVerified' | 'firstName' | 'lastName' | 'attributes' | 'source'
+  > {
   authorities: readonly string[];
   /** Those of `authorities` that were granted in Keyturn. */
   granted: readonly string[];
@@ -16,7 +19,7 @@ export interface UserView
 }
 
 export function userView(user: User): UserView {
-  const { id, username, email, emailVerified, firstName, lastName, source } = user;
+  const { id, username, email, emailVerified, firstName, lastName, attributes, source } = user;
   return {
     id,
     username,
@@ -24,6 +27,7 @@ export function userView(user: User): UserView {
     emailVerified,
     firstName,
     lastName,
+    attributes,
     source,
     authorities: authoritiesOf(user),
     granted: user.authorities,

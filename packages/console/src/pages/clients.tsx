@@ -1,7 +1,7 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
 import { admin, path } from '../admin.js';
-import { Action, Field, type Fields, Tags, words } from '../controls.js';
+import { Action, Field, type Fields, pairsIn, pairTexts, Tags, words } from '../controls.js';
 import { Listing, usePaged } from '../listing.js';
 
 const LISTS = {
@@ -14,13 +14,19 @@ const LISTS = {
 };
 type List = keyof typeof LISTS;
 
-interface Client extends Record<List, string[]> {
+const MAPPINGS = { claims: 'Access token claims', idClaims: 'ID token claims', responseFields: 'Response fields' };
+type Mapping = keyof typeof MAPPINGS;
+
+interface Client extends Record<List, string[]>, Record<Mapping, Record<string, string>> {
   id: string;
   name: string | null;
   pkce: 'required' | 'optional';
   public: boolean;
   enabled: boolean;
   firstParty: boolean;
+  anyScope: boolean;
+  refresh: 'rotate' | 'reuse';
+  keepLegacyRefresh: boolean;
   accessTtl: string;
   secret?: string;
 }
@@ -35,6 +41,21 @@ function ClientFields({ client }: { client: Partial<Client> }): VNode {
         <Field key={name} label={label} name={name} value={client[name as List]?.join(' ')} optional />
       ))}
       <Field label="Access token lifetime" name="accessTtl" value={client.accessTtl} />
+      {Object.entries(MAPPINGS).map(([name, label]) => (
+        <Field key={name} label={label} name={name} value={pairTexts(client[name as Mapping]).join(' ')} optional />
+      ))}
+      <small>Write claims and fields as name=source, such as user_id=id tenant=attributes.tenant</small>
+      <label class="row">
+        <input type="checkbox" name="anyScope" defaultChecked={client.anyScope} /> May ask for any scope but Keyturn’s
+        own
+      </label>
+      <label class="row">
+        <input type="checkbox" name="reuse" defaultChecked={client.refresh === 'reuse'} /> Reuse refresh tokens
+      </label>
+      <label class="row">
+        <input type="checkbox" name="keepLegacyRefresh" defaultChecked={client.keepLegacyRefresh} /> Keep the old
+        server’s refresh tokens
+      </label>
       <label class="row">
         <input type="checkbox" name="firstParty" defaultChecked={client.firstParty} /> First-party: no consent page
       </label>
@@ -49,7 +70,11 @@ function ClientFields({ client }: { client: Partial<Client> }): VNode {
 function configOf(fields: Fields, isPublic: boolean): object {
   return {
     ...Object.fromEntries(Object.keys(LISTS).map((name) => [name, words(fields[name])])),
+    ...Object.fromEntries(Object.keys(MAPPINGS).map((name) => [name, pairsIn(fields[name])])),
     name: fields.name || null,
+    anyScope: 'anyScope' in fields,
+    refresh: 'reuse' in fields ? 'reuse' : 'rotate',
+    keepLegacyRefresh: 'keepLegacyRefresh' in fields,
     firstParty: 'firstParty' in fields,
     pkce: isPublic || 'pkce' in fields ? 'required' : 'optional',
     accessTtl: fields.accessTtl,
@@ -129,7 +154,11 @@ export function Clients(): VNode {
             </>
           ),
           Grants: ({ grants }) => <Tags names={grants} />,
-          Scopes: ({ scopes }) => <Tags names={scopes} />,
+          Scopes: ({ scopes, anyScope }) => (
+            <>
+              <Tags names={scopes} /> {anyScope && <small>any scope</small>}
+            </>
+          ),
           Audiences: ({ audiences }) => <Tags names={audiences} />,
           '': actions,
         }}

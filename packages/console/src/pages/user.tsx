@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import { admin, path, useAdmin } from '../admin.js';
-import { Action, Alert, Field, Tags, when } from '../controls.js';
+import { Action, Alert, Field, pairTexts, Tags, when } from '../controls.js';
 import { Listing, usePaged } from '../listing.js';
 import { statusOf, type User } from './users.js';
 
@@ -92,6 +92,26 @@ function Authorities({ user, send }: Props): VNode {
   );
 }
 
+function Attributes({ user, send }: Props): VNode {
+  const texts = pairTexts(user.attributes);
+  return (
+    <section>
+      <h2>Attributes</h2>
+      <p>{texts.length > 0 ? <Tags names={texts} /> : 'None.'}</p>
+      <div class="row">
+        <Action
+          label="Set attribute"
+          run={({ key = '', value }) => send('PATCH', '', { attributes: { [key]: value } })}
+        >
+          <Field label="Key" name="key" />
+          <Field label="Value" name="value" optional />
+          <small>An empty value removes the attribute.</small>
+        </Action>
+      </div>
+    </section>
+  );
+}
+
 export function UserPage({ name }: { name: string }): VNode {
   const { data: user, error, reload } = useAdmin<User>(path`/users/${name}`);
   const sessions = usePaged<Session>('/sessions', { user: name });
@@ -105,6 +125,7 @@ export function UserPage({ name }: { name: string }): VNode {
       <h1>{user.username}</h1>
       <Account user={user} send={send} />
       <Authorities user={user} send={send} />
+      <Attributes user={user} send={send} />
       <div class="row title">
         <h2>Sessions</h2>
         <Action label="End all" danger run={() => send('DELETE', '/sessions')}>

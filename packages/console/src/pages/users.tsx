@@ -11,6 +11,7 @@ export interface User extends Record<'enabled' | 'admin' | 'secondFactor', boole
   source: string;
   authorities: string[];
   granted: string[];
+  attributes: Record<string, string>;
 }
 
 export function statusOf(user: User): string {
