@@ -5,6 +5,7 @@ import type { Logger } from '@keyturn/service/logger';
 import type { Services } from './http/services.js';
 import { scheduleTimes } from './keys/rotation.js';
 import { finishKilledImport } from './spring/import/staged-changes.js';
+import { SwitchRecorder } from './spring/traffic-switch.js';
 import { describeClockTrouble } from './storage/clock.js';
 import { BEAT_MS, beat, signOff } from './storage/heartbeat.js';
 import { noticeRestore } from './storage/restores.js';
@@ -13,7 +14,7 @@ import { POLL_MS } from './storage/watcher.js';
 
 /** The work that no request starts. Returns the function that stops it and writes what is still buffered. */
 export function startBackground(
-  { store, watcher, keys, rotator, log, activity, settings }: Services,
+  { store, watcher, clients, keys, rotator, log, activity, settings }: Services,
   logger: Logger,
 ): () => Promise<void> {
   const stop = new AbortController();
@@ -43,6 +44,9 @@ export function startBackground(
   }
   report();
 
+  const switchRecorder = new SwitchRecorder(store, clients);
+  const recordTraffic = (): Promise<void> => activity.sightings.drainTraffic((seen) => switchRecorder.record(seen));
+
   const running = [
     every(POLL_MS, 'watch', () => watcher.sync()),
     every(
@@ -55,13 +59,14 @@ export function startBackground(
     every(250, 'audit', () => log.flush()),
     every(250, 'checkpoint', () => tendWriteAheadLog(store.db)),
     every(1000, 'activity', () => activity.flush()),
+    every(1000, 'traffic', recordTraffic),
     every(2000, 'import', () => finishKilledImport({ ...store, actor: 'server' }, stop.signal)),
     every(30_000, 'sweep', () => sweep(store, settings)),
   ];
   return async () => {
     stop.abort();
     await Promise.all(running);
-    await Promise.all([log.flush(true), activity.flush(), signOff(store)]).catch((err: unknown) =>
+    await Promise.all([log.flush(true), activity.flush(), recordTraffic(), signOff(store)]).catch((err: unknown) =>
       logger.error({ err }, 'the last sign-ins were not written to the audit log'),
     );
   };

@@ -5,7 +5,8 @@ import { rawRows } from '@keyturn/service/database/statements';
 import { formatDuration } from '@keyturn/service/duration';
 import { messageOf } from '@keyturn/service/problem';
 import { isOpenHttp } from '@keyturn/service/settings/fields';
-import type { Command } from 'commander';
+import { type Command, InvalidArgumentError } from 'commander';
+import { z } from 'zod';
 import { openServices } from '../assemble.js';
 import { findClient } from '../clients/clients.js';
 import { demoAccounts } from '../demo.js';
@@ -14,30 +15,13 @@ import { isMasterKeyChangeUnfinished } from '../keys/data-keys.js';
 import { isLeakRecoveryUnfinished } from '../leak.js';
 import { readSettings } from '../settings.js';
 import { firstPendingChange } from '../spring/import/staged-changes.js';
-import { migrationProgress } from '../spring/progress.js';
 import { CLOCK_TOLERANCE_MS, describeClockTrouble } from '../storage/clock.js';
 import { readCounters } from '../storage/counters.js';
 import { BEAT_MS, reportedClockErrorMs } from '../storage/heartbeat.js';
 import type { Store } from '../storage/store.js';
 import type { JsonOption } from './command.js';
-
-interface Finding {
-  check: string;
-  status: 'ok' | 'warn' | 'fail';
-  detail: string;
-  fix?: string;
-}
-
-/** `trouble` is what is wrong and how to fix it; without it, all is well. */
-function finding(
-  check: string,
-  well: string,
-  trouble?: false | [status: 'warn' | 'fail', detail: string, fix: string],
-): Finding {
-  return trouble
-    ? { check, status: trouble[0], detail: trouble[1], fix: trouble[2] }
-    : { check, status: 'ok', detail: well };
-}
+import { type Finding, finding } from './finding.js';
+import { springFindings } from './spring-findings.js';
 
 async function clockFinding({ db, clock }: Store): Promise<Finding> {
   let counters = await readCounters(db);
@@ -145,65 +129,7 @@ async function* directoryFindings({ settings }: Services): AsyncGenerator<Findin
   }
 }
 
-async function* migrationFindings({ store }: Services): AsyncGenerator<Finding> {
-  const {
-    oldUserHashes,
-    oldClientHashes,
-    importedUsers,
-    legacyKey,
-    pinnedClients,
-    legacyTokens,
-    queryStrings,
-    passwordGrants,
-  } = await migrationProgress(store);
-  const usage = (check: string, uses: typeof legacyTokens, fix: string): Finding =>
-    finding(
-      check,
-      'None in the last 7 days',
-      uses.length > 0 && [
-        'warn',
-        `In the last 7 days: ${uses.map(({ clientId, count }) => `${clientId} (${count})`).join(', ')}`,
-        fix,
-      ],
-    );
-  const left = `${oldUserHashes} of ${importedUsers} imported users, and ${oldClientHashes.length} clients`;
-  yield finding(
-    'old hashes',
-    'None left',
-    oldUserHashes + oldClientHashes.length > 0 && ['warn', left, 'Each becomes argon2id at its first sign-in'],
-  );
-  yield finding(
-    'pinned clients',
-    'None',
-    pinnedClients.length > 0 && [
-      'warn',
-      pinnedClients.join(', '),
-      'When its APIs read the JWKS, run: keyturn keys unpin CLIENT',
-    ],
-  );
-  yield finding(
-    'legacy key',
-    'None',
-    legacyKey !== null && [
-      'warn',
-      `${legacyKey.alg}; its refresh tokens are exchanged until ${legacyKey.acceptUntil}`,
-      'When no legacy token arrives and no client is pinned, run: keyturn keys remove-legacy',
-    ],
-  );
-  yield usage(
-    'legacy tokens',
-    legacyTokens,
-    'They stop as apps store new refresh tokens, or their users sign in again',
-  );
-  yield usage(
-    'query strings',
-    queryStrings,
-    'Have the app send a form, then run: keyturn clients update CLIENT --no-allow-query',
-  );
-  yield usage('password grant', passwordGrants, 'Move these clients to the authorization code grant, one at a time');
-}
-
-async function examine(): Promise<Finding[]> {
+async function examine(switchedAtMs: number | undefined): Promise<Finding[]> {
   const findings: Finding[] = [];
   let services: Services | undefined;
   let check = 'settings';
@@ -211,8 +137,8 @@ async function examine(): Promise<Finding[]> {
     const settings = await readSettings(process.env);
     check = 'database';
     services = await openServices(settings, { isCommand: true });
-    for (const group of [setUpFindings, directoryFindings, migrationFindings])
-      for await (const found of group(services)) findings.push(found);
+    for (const group of [setUpFindings(services), directoryFindings(services), springFindings(services, switchedAtMs)])
+      for await (const found of group) findings.push(found);
   } catch (error) {
     if (check === 'database' && /master key/i.test(messageOf(error))) check = 'master key';
     const fixes: Record<string, string> = {
@@ -227,12 +153,19 @@ async function examine(): Promise<Finding[]> {
   return findings;
 }
 
+function timeMs(text: string): number {
+  if (!z.iso.datetime({ offset: true }).safeParse(text).success)
+    throw new InvalidArgumentError('Give a time with its zone, such as 2026-03-01T14:30:00Z.');
+  return Date.parse(text);
+}
+
 export function addDoctorCommand(program: Command): void {
   program
     .command('doctor')
     .description('check the set-up and the move from Spring, and say how to fix what is found')
-    .action(async (options: JsonOption) => {
-      const findings = await examine();
+    .option('--switched-at <time>', 'when the old server issued its last token, instead of an estimate', timeMs)
+    .action(async (options: JsonOption & { switchedAt?: number }) => {
+      const findings = await examine(options.switchedAt);
       const lines = findings.map(
         ({ status, check, detail, fix }) =>
           `${status.padEnd(5)} ${check.padEnd(15)} ${detail}${fix ? `\n${' '.repeat(22)}→ ${fix}` : ''}`,

@@ -3,8 +3,7 @@ import { duration } from '@keyturn/service/duration';
 import { readNamedFile } from '@keyturn/service/settings/load';
 import { decodeFile } from '@keyturn/service/text';
 import { type Command, Option } from 'commander';
-import { updateClient } from '../clients/clients.js';
-import { importLegacyKey, legacyPem, legacySecret, removeLegacyKey } from '../keys/legacy.js';
+import { importLegacyKey, legacyPem, legacySecret, removeLegacyKey, unpinClient } from '../keys/legacy.js';
 import { listKeys } from '../keys/rotation.js';
 import { ACCESS_ALGORITHMS } from '../keys/schedule.js';
 import { isoTime } from '../storage/time.js';
@@ -49,9 +48,7 @@ function addLegacyCommands(keys: Command): void {
     .command('unpin <client>')
     .description('sign this client’s tokens with the rotating key again')
     .action((id: string, options: JsonOption) =>
-      withServices(async (_services, audited) =>
-        print(options, await updateClient(audited, id, { pinned: false }, 'client.unpinned'), `Unpinned ${id}.`),
-      ),
+      withServices(async (_services, audited) => print(options, await unpinClient(audited, id), `Unpinned ${id}.`)),
     );
   keys
     .command('remove-legacy')

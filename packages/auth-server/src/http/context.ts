@@ -2,6 +2,7 @@ import { type Authenticator, GuardError, principalFrom, tokenIn } from '@keyturn
 import { principal } from '@keyturn/guard/koa';
 import type { AddressOf } from '@keyturn/service/http/address';
 import type Koa from 'koa';
+import { noteIfOld } from '../oauth/token-status.js';
 import type { AuditedStore } from '../storage/change.js';
 import { findUserById } from '../users/queries.js';
 import type { User } from '../users/user.js';
@@ -21,7 +22,7 @@ export function invalidToken(message: string): GuardError {
 }
 
 /** The guard's rules over this server's own tokens, which it checks against the database with no delay. */
-export function ownTokens({ reader }: Services): Authenticator {
+export function ownTokens({ reader, activity }: Services): Authenticator {
   return {
     realm: REALM,
     async authenticate(request) {
@@ -29,6 +30,7 @@ export function ownTokens({ reader }: Services): Authenticator {
       const checked = await reader.active(token);
       if (!checked.valid) throw invalidToken(checked.reason);
       if (checked.kind !== 'access') throw invalidToken('A refresh token is not an access token');
+      noteIfOld(activity, checked);
       // Every old resource server may hold the legacy secret, and could put any audience in a token.
       return principalFrom({ ...checked.claims, byLegacyKey: checked.byLegacyKey, isJwt: token.includes('.') });
     },

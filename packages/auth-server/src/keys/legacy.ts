@@ -2,11 +2,13 @@ import { createPrivateKey, createPublicKey, createSecretKey, type KeyObject } fr
 import type { Database } from '@keyturn/service/database/open';
 import { conflict, invalid, notFound } from '@keyturn/service/problem';
 import type { JWK } from 'jose';
-import { applyClientPatch, readClients } from '../clients/clients.js';
+import { type ClientView, clientView } from '../clients/client.js';
+import { applyClientPatch, readClients, requireClient } from '../clients/clients.js';
 import type { Change } from '../storage/change.js';
 import { type AuditedStore, change } from '../storage/change.js';
 import { newId } from '../storage/ids.js';
 import { inBatches } from '../storage/in-batches.js';
+import { NO_TRAFFIC, readMoveMarks, setMoveMarks } from '../storage/move-marks.js';
 import { fingerprintOf, noteRevokedKey } from './receipts.js';
 import type { Vault } from './vault.js';
 
@@ -94,6 +96,8 @@ export function importLegacyKey(
       .insert({ ...key, privateKey, hasSigned: Number(hasSigned) })
       .onConflict('kid')
       .merge();
+    // The old server's key is taken over before its traffic is.
+    if (!old) await setMoveMarks(db, NO_TRAFFIC);
     for (const id of options.pin) await applyClientPatch(work, id, { pinned: true });
     await touch('keys');
     await audit('key.legacy-imported', key.kid, { alg: key.alg });
@@ -104,9 +108,34 @@ export function importLegacyKey(
 const pinnedClientIds = (db: Database): Promise<string[]> =>
   db('clients').where('config', 'like', '%"pinned":true%').pluck('id');
 
+/** A server goes on signing from what it last read for up to this long. */
+const UNPIN_LAG_MS = 5000;
+
+/** Remembers how long the tokens that the legacy key has signed for this client live on. */
+async function noteUnpinned({ db, counters, issuedByMs }: Change, accessTtlMs: number): Promise<void> {
+  const untilMs = Math.max(counters.accessFloorMs, issuedByMs + accessTtlMs) + UNPIN_LAG_MS;
+  const marks = await readMoveMarks(db);
+  const isSecret = (await db('legacyKeys').first())?.alg === 'HS256';
+  await setMoveMarks(db, {
+    unpinnedUntilMs: Math.max(marks.unpinnedUntilMs, untilMs),
+    ...(isSecret && { secretTokensUntilMs: Math.max(marks.secretTokensUntilMs, untilMs) }),
+  });
+}
+
 async function unpin(work: Change, ids: readonly string[]): Promise<void> {
-  for (const { id, pinned } of await readClients(work.db, ids))
-    if (pinned) await applyClientPatch(work, id, { pinned: false });
+  for (const { id, pinned, accessTtlMs } of await readClients(work.db, ids)) {
+    if (!pinned) continue;
+    await noteUnpinned(work, accessTtlMs);
+    await applyClientPatch(work, id, { pinned: false });
+  }
+}
+
+export function unpinClient(audited: AuditedStore, id: string): Promise<ClientView> {
+  return change(audited, async (work) => {
+    const { pinned, accessTtlMs } = await requireClient(work.db, id);
+    if (pinned) await noteUnpinned(work, accessTtlMs);
+    return clientView(await applyClientPatch(work, id, { pinned: false }, 'client.unpinned'));
+  });
 }
 
 /** Unpins every client and voids what Keyturn signed with the key. Their sessions go on. False if there is no key. */

@@ -1,6 +1,7 @@
 import { Problem } from '@keyturn/service/problem';
 import type { Client } from '../clients/client.js';
 import { forbidSession } from '../sessions/ending.js';
+import type { Activity } from '../storage/activity.js';
 import { auditedAsClient, EXPIRY_MARGIN_MS } from '../storage/change.js';
 import type { Store } from '../storage/store.js';
 import type { TokenReader, VerifiedToken } from '../tokens/reader.js';
@@ -14,19 +15,32 @@ function maySee({ id, introspects }: Client, { kind, claims }: VerifiedToken): b
   return kind === 'access' && introspects.some((audience) => audience === '*' || claims.aud?.includes(audience));
 }
 
+export interface TokenCheckers {
+  reader: TokenReader;
+  activity: Activity;
+}
+
+/** Notes an access token that the old server issued, for `doctor`. Keyturn's own have a key id or, if opaque, an issuer. */
+export function noteIfOld(activity: Activity, { kind, kid, byLegacyKey, claims }: VerifiedToken): void {
+  if (kind !== 'access' || kid !== undefined || (!byLegacyKey && claims.iss !== undefined)) return;
+  activity.count(claims.client_id, 'legacy-access-token');
+  activity.sightings.oldAccessToken(claims.exp * 1000);
+}
+
 /** The token, if it is active and this client may know about it. */
 export async function visibleToken(
-  reader: TokenReader,
+  { reader, activity }: TokenCheckers,
   { client, parameters }: ClientRequest,
 ): Promise<VerifiedToken | undefined> {
   if (client.secretHash === null) throw invalidClient('Only a client with a secret can check tokens');
   const checked = await reader.active(required(parameters, 'token'));
+  if (checked.valid) noteIfOld(activity, checked);
   return checked.valid && maySee(client, checked) ? checked : undefined;
 }
 
 /** RFC 7662 */
-export async function introspect(reader: TokenReader, request: ClientRequest): Promise<object> {
-  const token = await visibleToken(reader, request);
+export async function introspect(services: TokenCheckers, request: ClientRequest): Promise<object> {
+  const token = await visibleToken(services, request);
   if (!token) return { active: false };
   const { claims, kind } = token;
   return {

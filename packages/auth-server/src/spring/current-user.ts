@@ -1,16 +1,24 @@
-import type { Principal } from '@keyturn/guard';
 import { ADMIN_AUDIENCE } from '../clients/client.js';
 import { USERINFO_AUDIENCE } from '../tokens/claims.js';
 
 const OWN_AUDIENCES = [ADMIN_AUDIENCE, USERINFO_AUDIENCE];
 
-const audiencesOf = ({ claims }: Principal): string[] => [claims.aud ?? []].flat().map(String);
+/** What a checked access token says. Only a user's has a `username`. */
+interface Caller {
+  username: string | undefined;
+  clientId: string | undefined;
+  scopes: readonly string[];
+  authorities: readonly string[];
+  claims: Readonly<Record<string, unknown>>;
+}
+
+const audiencesOf = ({ claims }: Caller): string[] => [claims.aud ?? []].flat().map(String);
 
 /**
  * `UserInfoTokenServices` lets in whatever `/user` describes, and checks no audience. So tokens that are for Keyturn
  * alone are refused here, and an API can name its `audience` in the URL.
  */
-export function whyNotForApi(caller: Principal, audience: string | undefined): string | undefined {
+export function whyNotForApi(caller: Caller, audience: string | undefined): string | undefined {
   const audiences = audiencesOf(caller);
   // Spring takes a token with no audience to be for every API.
   if (audiences.length === 0) return undefined;
@@ -25,7 +33,7 @@ export function whyNotForApi(caller: Principal, audience: string | undefined): s
  * Spring takes the caller's name from the first of `user`, `username`, `userid`, `user_id`, `login`, `id` and `name`,
  * so no claim is copied to the top level. It makes up ROLE_USER where `authorities` is absent, so that is always there.
  */
-export function currentUser(caller: Principal, { isJwt }: { isJwt: boolean }): object {
+export function currentUser(caller: Caller, { isJwt }: { isJwt: boolean }): object {
   const { username, clientId, scopes } = caller;
   // Spring splits each at its commas, so a group called "x,ROLE_ADMIN" would give ROLE_ADMIN.
   const authorities = caller.authorities.filter((name) => !name.includes(',')).map((authority) => ({ authority }));

@@ -2,9 +2,7 @@ import { KeyObject } from 'node:crypto';
 import { Problem } from '@keyturn/service/problem';
 import type { KeyRing } from '../keys/key-ring.js';
 import type { ClientRequest } from '../oauth/request.js';
-import { visibleToken } from '../oauth/token-status.js';
-import type { Activity } from '../storage/activity.js';
-import type { TokenReader } from '../tokens/reader.js';
+import { type TokenCheckers, visibleToken } from '../oauth/token-status.js';
 
 const JCA_NAMES: Record<string, string> = {
   RS256: 'SHA256withRSA',
@@ -14,14 +12,10 @@ const JCA_NAMES: Record<string, string> = {
 };
 
 /** `/oauth/check_token`, as `RemoteTokenServices` reads it. */
-export async function checkToken(
-  { reader, activity }: { reader: TokenReader; activity: Activity },
-  request: ClientRequest,
-): Promise<object> {
-  const token = await visibleToken(reader, request);
+export async function checkToken(services: TokenCheckers, request: ClientRequest): Promise<object> {
+  const token = await visibleToken(services, request);
   if (token?.kind !== 'access') throw new Problem('invalid', 'invalid_token', 'Token was not recognised');
-  const { claims, byLegacyKey, kid } = token;
-  if (byLegacyKey && !kid) activity.count(claims.client_id, 'legacy-access-token');
+  const { claims } = token;
   const { scope, user_name = claims.preferred_username, authorities = claims.roles } = claims;
   return {
     ...claims,

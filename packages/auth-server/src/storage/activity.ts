@@ -1,4 +1,5 @@
 import { readAside } from '@keyturn/service/database/aside';
+import { Sightings } from './sightings.js';
 import { insertRows } from './sql.js';
 import type { Store } from './store.js';
 
@@ -19,6 +20,7 @@ interface ActivityRow {
 
 /** Counts by client and kind in five-minute buckets, summed over all servers. */
 export class Activity {
+  readonly sightings = new Sightings();
   #rows = new Map<string, ActivityRow>();
 
   constructor(private readonly store: Store) {}
@@ -30,6 +32,7 @@ export class Activity {
     const row = this.#rows.get(id) ?? { id, atMs, clientId, kind, granted: 0, refused: 0 };
     row[result]++;
     this.#rows.set(id, row);
+    if (result === 'granted' && !MIGRATION_KINDS.some((other) => other === kind)) this.sightings.grant(clientId);
   }
 
   async flush(): Promise<void> {

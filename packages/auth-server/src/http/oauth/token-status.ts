@@ -16,7 +16,7 @@ export function tokenStatusRoutes(services: RouteServices): Route[] {
       ...CLIENT_ROUTE,
       path: PATHS.introspect,
       summary: 'Check a token (RFC 7662)',
-      handle: async (ctx) => introspect(services.reader, await readClientRequest(services, ctx)),
+      handle: async (ctx) => introspect(services, await readClientRequest(services, ctx)),
     },
   ];
 }
