@@ -1,4 +1,6 @@
+import { type Decoder, decoderFor, typeParameter } from './charset.js';
 import { invalid } from './problem.js';
+import { strictUtf8 } from './text.js';
 
 export type Parameters = Record<string, string | undefined>;
 
@@ -16,14 +18,28 @@ export function collectParameters(
   return parameters;
 }
 
-/** Reads a form or a query string. */
+/** URLSearchParams would turn what is not UTF-8 into U+FFFD, and so many passwords into one. */
+function fieldsOf(form: Buffer, decode: Decoder): [string, string][] {
+  const byteOf = (_escape: string, hex: string): string => String.fromCharCode(Number.parseInt(hex, 16));
+  const read = (text: string): string =>
+    decode(Buffer.from(text.replaceAll('+', ' ').replace(/%([0-9a-f]{2})/gi, byteOf), 'latin1'), 'A parameter');
+  const fields = form.toString('latin1').split('&').filter(Boolean);
+  return fields.map((field) => {
+    const [name = '', ...value] = field.split('=');
+    return [read(name), read(value.join('='))];
+  });
+}
+
+/** Reads a query string, which is always UTF-8. */
 export function parseForm(text: string, parameters?: Parameters): Parameters {
-  try {
-    // URLSearchParams would turn broken UTF-8 into U+FFFD, and so many passwords into one.
-    for (const escapes of text.match(/(?:%[0-9a-f]{2})+/gi) ?? []) decodeURIComponent(escapes);
-  } catch {
-    throw invalid('A parameter is not valid UTF-8');
-  }
-  // It would also garble unescaped letters in a value with a stray %, as `curl -d` can send, and drop a leading ?.
-  return collectParameters(new URLSearchParams(text.replace(/^\?|\P{ASCII}+/gu, encodeURIComponent)), parameters);
+  return collectParameters(fieldsOf(Buffer.from(text), strictUtf8), parameters);
+}
+
+/** Reads a form in the charset of its Content-Type. That holds for its percent-escapes as for its raw bytes. */
+export async function parseFormBody(
+  body: Buffer,
+  contentType: string | undefined,
+  parameters?: Parameters,
+): Promise<Parameters> {
+  return collectParameters(fieldsOf(body, await decoderFor(typeParameter(contentType, 'charset'))), parameters);
 }

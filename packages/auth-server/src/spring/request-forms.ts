@@ -1,14 +1,14 @@
 import type { IncomingHttpHeaders } from 'node:http';
-import { collectParameters, type Parameters, parseForm } from '@keyturn/service/form';
+import { collectParameters, type Parameters, parseForm, parseFormBody } from '@keyturn/service/form';
 import { basicCredentials } from '@keyturn/service/http/basic';
 import { invalid } from '@keyturn/service/problem';
-import { strictUtf8 } from '@keyturn/service/text';
 import type { ClientCache } from '../clients/cache.js';
 import type { Client } from '../clients/client.js';
 import { invalidClient } from '../oauth/client-authentication.js';
 import type { ClientCall } from '../oauth/request.js';
 import type { Activity } from '../storage/activity.js';
 import { splitScopes } from '../tokens/scopes.js';
+import { multipartFields } from './multipart.js';
 
 const OAUTH_PARAMETER =
   /^(grant_type|username|password|otp|scope|refresh_token|token|client_id|client_secret|code|code_verifier)$/;
@@ -25,31 +25,16 @@ export interface RespelledRequest extends Pick<ClientCall, 'parameters' | 'secre
   usedQuery: boolean;
 }
 
-async function multipartFields({ headers, body }: RawRequest): Promise<[string, string][]> {
-  const { default: busboy } = await import('busboy');
-  const fields: [string, string][] = [];
-  await new Promise((resolve, reject) => {
-    busboy({ headers, limits: { files: 0 } })
-      .on('field', (name, value) => fields.push([name, value ?? '']))
-      .on('filesLimit', reject)
-      .on('error', reject)
-      .on('close', resolve)
-      .end(body);
-  }).catch(() => {
-    throw invalid('The multipart body is malformed, or has a file');
-  });
-  return fields;
-}
-
 /** Parameters as a servlet reads them: from the query string, a form or a multipart form. */
 async function servletParameters(request: RawRequest): Promise<{ parameters: Parameters; usedQuery: boolean }> {
   const parameters = parseForm(request.query);
   const usedQuery = Object.keys(parameters).some((name) => OAUTH_PARAMETER.test(name));
-  if (request.body.length === 0) return { parameters, usedQuery };
-  const text = strictUtf8(request.body, 'The body');
-  const type = request.headers['content-type']?.split(';')[0]?.trim().toLowerCase();
-  if (type === 'multipart/form-data') collectParameters(await multipartFields(request), parameters);
-  else if (type === 'application/x-www-form-urlencoded' && !text.startsWith('{')) parseForm(text, parameters);
+  const { headers, body } = request;
+  if (body.length === 0) return { parameters, usedQuery };
+  const type = headers['content-type']?.split(';')[0]?.trim().toLowerCase();
+  if (type === 'multipart/form-data') collectParameters(await multipartFields(headers, body), parameters);
+  else if (type === 'application/x-www-form-urlencoded' && body.toString('latin1', 0, 1) !== '{')
+    await parseFormBody(body, headers['content-type'], parameters);
   // Some HTTP libraries post an empty object when the parameters are all in the query string.
   else if (!usedQuery) {
     throw invalid(

@@ -1,8 +1,9 @@
 import type Koa from 'koa';
 import rawBody from 'raw-body';
-import { type Parameters, parseForm } from '../form.js';
+import { decoderFor, typeParameter } from '../charset.js';
+import { type Parameters, parseFormBody } from '../form.js';
 import { invalid, Problem } from '../problem.js';
-import { isCleanText, strictUtf8 } from '../text.js';
+import { isCleanText } from '../text.js';
 import { HttpError } from './errors.js';
 
 const MAX_BODY_BYTES = 65_536;
@@ -23,7 +24,9 @@ export async function readBody(ctx: Koa.Context): Promise<Buffer> {
 
 export async function readJson(ctx: Koa.Context): Promise<unknown> {
   if (!ctx.is('json', '+json')) throw new HttpError(415, 'invalid_request', 'Send a JSON body, as application/json');
-  const text = strictUtf8(await readBody(ctx), 'The body');
+  const body = await readBody(ctx);
+  const decode = await decoderFor(typeParameter(ctx.get('content-type'), 'charset'));
+  const text = decode(body, 'The body');
   try {
     return JSON.parse(text, (_name, value: unknown) => {
       if (typeof value === 'string' && !isCleanText(value)) throw invalid('The body has a NUL or a broken character');
@@ -36,5 +39,5 @@ export async function readJson(ctx: Koa.Context): Promise<unknown> {
 }
 
 export async function readForm(ctx: Koa.Context, parameters?: Parameters): Promise<Parameters> {
-  return parseForm(strictUtf8(await readBody(ctx), 'The body'), parameters);
+  return parseFormBody(await readBody(ctx), ctx.get('content-type'), parameters);
 }
