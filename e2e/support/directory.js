@@ -11,6 +11,8 @@ const TEXT = 'SYNTAX 1.3.6.1.4.1.1466.115.121.1.15';
 export const [USERS, GROUPS] = [`ou=users,${BASE}`, `ou=groups,${BASE}`];
 export const MANAGER = { managerDn: `cn=manager,${BASE}`, managerPassword: 'manager-of-the-test' };
 
+export const numbered = (prefix, count) => Array.from({ length: count }, (_, index) => `${prefix}${index}`);
+
 /** A real slapd. It lets a bind with an empty password succeed, as some directories do. */
 export async function startDirectory(scope) {
   const directory = scope.directory();
@@ -19,7 +21,7 @@ export async function startDirectory(scope) {
   const [url, secureUrl] = [`ldap://127.0.0.1:${port}`, `ldaps://127.0.0.1:${securePort}`];
   mkdirSync(join(directory, 'data'));
   const lines = [
-    ...['core', 'cosine', 'inetorgperson'].map((name) => `include /etc/ldap/schema/${name}.schema`),
+    ...['core', 'cosine', 'inetorgperson', 'nis'].map((name) => `include /etc/ldap/schema/${name}.schema`),
     ...[
       'modulepath /usr/lib/ldap',
       'moduleload back_mdb',
@@ -37,6 +39,11 @@ export async function startDirectory(scope) {
       `rootdn ${MANAGER.managerDn}`,
       `rootpw ${MANAGER.managerPassword}`,
       `directory ${directory}/data`,
+      'dbnosync',
+      'maxsize 100000000',
+      'index objectClass,member,uniqueMember,memberUid eq',
+      // Everyone else but the manager gets 500 entries from a search, however they page.
+      `limits dn.exact="uid=pager,${USERS}" size.prtotal=unlimited`,
       'overlay ppolicy',
     ],
   ];
@@ -57,7 +64,13 @@ export async function startDirectory(scope) {
       });
       await ldap.process.ready(() => isListening(securePort));
     },
-    addUser: (uid, password) =>
+    dnOf,
+    /** Takes pairs of a DN and its attributes. */
+    add: (...entries) =>
+      asManager(async (client) => {
+        for (const [dn, attributes] of entries) await client.add(dn, attributes);
+      }),
+    addUser: (uid, password, attributes) =>
       asManager((client) =>
         client.add(dnOf(uid), {
           objectClass: ['inetOrgPerson', 'extensibleObject'],
@@ -65,6 +78,7 @@ export async function startDirectory(scope) {
           cn: 'x',
           sn: 'x',
           userPassword: `{SHA}${createHash('sha1').update(password).digest('base64')}`,
+          ...attributes,
         }),
       ),
     setAttribute: (uid, type, value) =>
@@ -76,9 +90,10 @@ export async function startDirectory(scope) {
       ),
     renameUser: (uid, next) => asManager((client) => client.modifyDN(dnOf(uid), `uid=${next}`)),
     removeUser: (uid) => asManager((client) => client.del(dnOf(uid))),
-    addGroup: (cn, uids) =>
-      asManager((client) =>
-        client.add(`cn=${cn},${GROUPS}`, { objectClass: 'groupOfNames', cn, member: uids.map(dnOf) }),
+    addGroup: (cn, uids) => ldap.addGroups([cn], uids),
+    addGroups: (names, uids) =>
+      ldap.add(
+        ...names.map((cn) => [`cn=${cn},${GROUPS}`, { objectClass: 'groupOfNames', cn, member: uids.map(dnOf) }]),
       ),
     removeGroup: (cn) => asManager((client) => client.del(`cn=${cn},${GROUPS}`)),
   };

@@ -1,16 +1,17 @@
 import { parsed } from '@keyturn/service/validate';
 import { z } from 'zod';
-import type { Identity, SignInSource } from '../embedding.js';
+import type { Identity } from '../embedding.js';
 import { authorityList, email, nameKey, plainText } from '../users/fields.js';
 import type { SourceIdentity } from '../users/identities.js';
 import type { User } from '../users/user.js';
+import { usableAuthorities } from './authorities.js';
 
 const MAX_ATTRIBUTE_BYTES = 2048;
 
 const identitySchema = z.object({
   stableId: plainText(255).optional(),
   emailVerified: z.boolean().optional(),
-  authorities: authorityList.optional(),
+  authorities: z.array(z.string()).optional(),
   fallbackAuthorities: authorityList.optional(),
   attributes: z
     .record(z.string(), z.unknown())
@@ -21,16 +22,23 @@ const identitySchema = z.object({
     .optional(),
 });
 
+export interface CheckedIdentity extends SourceIdentity {
+  /** What the source gave as authorities, and cannot be. */
+  unusable: readonly string[];
+}
+
 /** Checks what a source said of the person who gave this name. */
-export function sourceIdentity(source: SignInSource, given: string, identity: Identity): SourceIdentity {
+export function sourceIdentity(source: string, given: string, identity: Identity): CheckedIdentity {
   const { stableId, emailVerified, ...profile } = parsed(identitySchema, identity);
+  const { usable, unusable } = usableAuthorities(profile.authorities ?? []);
   const address = email.safeParse(identity.email).data;
   return {
-    source: source.name,
+    source,
     username: identity.username && nameKey(identity.username) === nameKey(given) ? identity.username : given,
     stableId,
+    unusable,
     fields: {
-      profile,
+      profile: { ...profile, ...(profile.authorities && { authorities: usable }) },
       ...(address && { email: address }),
       ...(address && emailVerified !== undefined && { emailVerified }),
     },
@@ -38,7 +46,7 @@ export function sourceIdentity(source: SignInSource, given: string, identity: Id
 }
 
 /** Most sign-ins and refreshes bring no news, and then write nothing. */
-export function isUpToDate(user: User, { stableId, fields }: SourceIdentity): boolean {
+export function isUpToDate(user: User, { username, stableId, fields }: SourceIdentity): boolean {
   const news = { ...user, ...fields, stableId: stableId ?? user.stableId };
-  return JSON.stringify(news) === JSON.stringify(user);
+  return nameKey(username) === nameKey(user.username) && JSON.stringify(news) === JSON.stringify(user);
 }

@@ -99,6 +99,11 @@ export class Throttle {
     return new Map(rows.filter(isLive).map((row) => [row.id, row]));
   }
 
+  /** Throws 429 if one of the limits blocks, and counts nothing. */
+  async requireOpen(limits: readonly Limit[]): Promise<void> {
+    refuseIfBlocked(await this.#read(limits), this.store.clock.steadyMs());
+  }
+
   /**
    * Runs `check` unless a limit blocks it. The limits are looked at again afterwards, so of many guesses at once,
    * on any number of servers, only as many learn their result as the limits allow. A success clears the first limit.

@@ -1,5 +1,5 @@
 import { createHash, type KeyObject, randomBytes } from 'node:crypto';
-import { invalid } from '@keyturn/service/problem';
+import { invalid, type Problem } from '@keyturn/service/problem';
 import { CompactSign, type CryptoKey } from 'jose';
 import type { Client } from '../clients/client.js';
 import type { KeyCache } from '../keys/cache.js';
@@ -12,6 +12,19 @@ import type { TokenClaims } from './claims.js';
 
 export const MAX_TOKEN_LENGTH = 8192;
 export const REFRESH_TYPE = 'rt+jwt';
+
+function tooLong(authorities: unknown): Problem {
+  const count = Array.isArray(authorities) ? authorities.length : 0;
+  return invalid(
+    `The token would be longer than ${MAX_TOKEN_LENGTH} characters; it has too many authorities (${count}), scopes or claims. Give the client the opaque token profile, or choose a source's groups with onlyAuthorities under signIn`,
+  );
+}
+
+/** For a page that can say so before a token is made: these authorities alone are too long for the client's tokens. */
+export function requireRoomFor(authorities: readonly string[], { tokenProfile }: Client): void {
+  const length = Buffer.from(JSON.stringify(authorities)).toString('base64url').length;
+  if (tokenProfile !== 'opaque' && length > MAX_TOKEN_LENGTH) throw tooLong(authorities);
+}
 
 function sign(
   claims: object,
@@ -37,11 +50,7 @@ export class TokenSigner {
     const { signers, legacy } = this.keys.ring;
     const key = pinned && legacy?.signer ? { ...legacy, key: legacy.signer } : signers.access;
     const token = await sign(claims, tokenProfile === 'rfc9068' ? 'at+jwt' : 'JWT', key);
-    if (token.length > MAX_TOKEN_LENGTH) {
-      throw invalid(
-        `The token would be longer than ${MAX_TOKEN_LENGTH} characters; it has too many authorities, scopes or claims`,
-      );
-    }
+    if (token.length > MAX_TOKEN_LENGTH) throw tooLong(claims.authorities ?? claims.roles);
     return token;
   }
 

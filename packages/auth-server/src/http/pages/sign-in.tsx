@@ -12,7 +12,10 @@ import type { ProviderHost } from '../../oauth/provider/host.js';
 import type { PendingAuthorization } from '../../oauth/provider/interactions.js';
 import { findPendingAuthorization } from '../../oauth/provider/interactions.js';
 import { beginBrowserSignIn, findBrowserSignIn } from '../../sessions/browser-sign-ins.js';
+import { reachOf } from '../../tokens/authorization.js';
 import { isOpenIdScope } from '../../tokens/scopes.js';
+import { requireRoomFor } from '../../tokens/signer.js';
+import { authoritiesOf } from '../../users/user.js';
 import type { RouteServices } from '../context.js';
 import { rememberBrowser } from './browser-cookie.js';
 import { CodeList, Hidden } from './controls.js';
@@ -109,6 +112,10 @@ export function signInRoutes(services: RouteServices, host: ProviderHost, pages:
     const signedIn = await form.submit(ctx, formUseOf(pending), fields);
     if (!signedIn) return;
     const browserId = rememberBrowser(services, ctx);
+    const client = clients.get(pending.clientId);
+    // The code exchange would refuse too, but there only the app sees why.
+    if (client && reachOf(client, browserId, pending.scopes) === 'apis')
+      requireRoomFor(authoritiesOf(signedIn.user), client);
     const signInId = await beginBrowserSignIn(store, browserId, signedIn.user, pending.browserSignInId);
     seeOther(ctx, await pending.signIn(signInId, signedIn.amr, store.now()));
   }

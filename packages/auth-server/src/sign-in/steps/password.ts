@@ -1,7 +1,7 @@
 import { invalid } from '@keyturn/service/problem';
 import { MAX_PASSWORD_LENGTH } from '../../passwords/policy.js';
 import type { HashQueue } from '../../passwords/queue.js';
-import { MAX_NAME_LENGTH } from '../../users/fields.js';
+import { MAX_NAME_LENGTH, nameKey } from '../../users/fields.js';
 import type { User } from '../../users/user.js';
 import type { AttemptLimits } from '../limits.js';
 import type { SourceChain, SourceOutage, SourceVerdict } from '../source-chain.js';
@@ -25,12 +25,19 @@ export class PasswordStep {
   /** `known` is the user of this name, if there is one. */
   async check(username: string, password: string, known: User | undefined, address: string): Promise<SourceVerdict> {
     const { chain, limits } = this;
+    // Finding out whose name it is asks the directories, which a caller who is blocked must not cause.
+    if (!known && chain.hasDirectories) await limits.throttle.requireOpen(limits.password(username, address));
+    const route = known ? undefined : await chain.route(username);
+    const countedAs = route?.countedAs ?? username;
     const verdict = await limits.throttle.attempt<SourceVerdict | SourceOutage>(
-      limits.password(username, address),
+      limits.password(countedAs, address),
       async () => {
-        const result = await chain.check(username, password, known);
+        const result = await chain.check(username, password, known, route);
         if (result.outcome === 'outage') return [result.wasRefused ? 'failure' : 'neither', result];
-        return [result.outcome === 'accepted' ? 'success' : 'failure', result];
+        if (result.outcome === 'rejected') return ['failure', result];
+        // One user's right password must not clear the count of another.
+        const isOwnCount = [username, result.user.username].map(nameKey).includes(nameKey(countedAs));
+        return [isOwnCount ? 'success' : 'neither', result];
       },
     );
     if (verdict.outcome === 'outage') throw verdict.problem;
