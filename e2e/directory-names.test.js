@@ -238,6 +238,16 @@ describeWith(['slapd', 'openssl'], 'a person’s names in a directory', () => {
     expect((await site.signIn('a b', PASSWORD)).status).toBe(429);
   });
 
+  test('under a DN pattern, a renamed entry that still lists its old name keeps its account, and can refresh', async () => {
+    const site = await siteWith(testScope(), [source({ userBase: undefined, userDn: `uid={0},${USERS}` })]);
+    const { uid } = await person();
+    const { sub } = claimsIn(await site.tokens(uid, PASSWORD));
+    await ldap.renameUser(uid, 'renamed');
+    await ldap.setAttribute('renamed', 'uid', [uid, 'renamed']);
+    const { body } = await site.refresh(await site.tokens('renamed', PASSWORD));
+    expect(claimsIn(body)).toMatchObject({ sub, user_name: 'renamed' });
+  });
+
   test('a referral is not followed: beside the users it is passed over, and in their place it is an outage', async () => {
     let connections = 0;
     const elsewhere = await testScope().listen(createServer().on('connection', () => connections++));

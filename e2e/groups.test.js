@@ -96,6 +96,12 @@ describeWith(['slapd', 'openssl'], 'a directory’s groups', () => {
     expect(claimsIn(await own.tokens('more', PASSWORD)).authorities).toEqual(['ROLE_APP (ONE)', 'ROLE_TEAM7']);
   });
 
+  test('a directory that cuts a search short and hides entryDN gives an error, never some of the groups', async () => {
+    await ldap.addUser('restricted', PASSWORD);
+    await ldap.addGroups(numbered('restricted', 3), ['restricted']);
+    expect(reasonOf(await site.signIn('restricted', PASSWORD))).toMatch(/^400 .* size limit; raise it/);
+  });
+
   test('a group whose name cannot be an authority is left out, and the audit log says so once', async () => {
     const long = 'x'.repeat(150);
     await ldap.addUser('odd', PASSWORD);

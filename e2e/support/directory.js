@@ -42,8 +42,11 @@ export async function startDirectory(scope) {
       'dbnosync',
       'maxsize 100000000',
       'index objectClass,member,uniqueMember,memberUid eq',
-      // Everyone else but the manager gets 500 entries from a search, however they page.
+      // Other users get 500 entries from a search, however they page.
       `limits dn.exact="uid=pager,${USERS}" size.prtotal=unlimited`,
+      `limits dn.exact="uid=restricted,${USERS}" size=2`,
+      `access to attrs=entryDN by dn.exact="uid=restricted,${USERS}" none by * read`,
+      'access to * by * read',
       'overlay ppolicy',
     ],
   ];

@@ -213,7 +213,12 @@ export class LdapSource extends Directory {
       if (isGiven || (await this.#find(client, name, 'account'))?.dn === entry.dn) proved.add(name);
     }
     const isProved = (name: string): boolean => proved.has(name);
-    return { ownNames: ownNames.filter(isProved), otherNames: otherNames.filter(isProved), allNames };
+    return {
+      ownNames: ownNames.filter(isProved),
+      otherNames: otherNames.filter(isProved),
+      // A DN pattern finds an entry by one name, however many it lists.
+      allNames: this.settings.userDn ? [...proved] : allNames,
+    };
   }
 
   async #resultFor(client: Client, entry: Entry, given: string): Promise<DirectoryResult> {
