@@ -9,11 +9,27 @@ import { glewlwyd } from './suites/glewlwyd.js';
 import * as grants from './suites/grants.js';
 import * as guard from './suites/guard.js';
 import { neighbours } from './suites/neighbours.js';
-import { revocation } from './suites/revocation.js';
+import { revocation, revocationInJava } from './suites/revocation.js';
 import * as scale from './suites/scale.js';
 
-const SUITES = { ...guard, ...gateway, ...grants, glewlwyd, revocation, ...scale, neighbours, ...footprint };
-const NEEDS = { refreshPostgres: 'initdb', importingPostgres: 'initdb', neighbours: 'initdb', glewlwyd: 'glewlwyd' };
+const SUITES = {
+  ...guard,
+  ...gateway,
+  ...grants,
+  glewlwyd,
+  revocation,
+  revocationInJava,
+  ...scale,
+  neighbours,
+  ...footprint,
+};
+const NEEDS = {
+  refreshPostgres: 'initdb',
+  importingPostgres: 'initdb',
+  neighbours: 'initdb',
+  glewlwyd: 'glewlwyd',
+  revocationInJava: 'mvn',
+};
 const FULL = {
   rounds: 5,
   slicesPerRound: 4,

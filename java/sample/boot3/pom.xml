@@ -1,0 +1,14 @@
+<?xml version="1.0" encoding="UTF-8"?>
+<project xmlns="http://maven.apache.org/POM/4.0.0">
+  <modelVersion>4.0.0</modelVersion>
+  <parent>
+    <groupId>keyturn</groupId>
+    <artifactId>sample</artifactId>
+    <version>0.1.0</version>
+  </parent>
+  <artifactId>sample-boot3</artifactId>
+
+  <properties>
+    <boot.version>${boot3.version}</boot.version>
+  </properties>
+</project>
