@@ -24,7 +24,7 @@
     </dependency>
     <dependency>
       <groupId>org.springframework.boot</groupId>
-      <artifactId>spring-boot-actuator</artifactId>
+      <artifactId>spring-boot-actuator-autoconfigure</artifactId>
       <version>${boot3.version}</version>
       <scope>provided</scope>
     </dependency>
@@ -41,12 +41,6 @@
       </exclusions>
     </dependency>
     <!-- Spring's classes carry these annotations, and javac warns when it cannot find them. -->
-    <dependency>
-      <groupId>com.fasterxml.jackson.core</groupId>
-      <artifactId>jackson-annotations</artifactId>
-      <version>2.21</version>
-      <scope>provided</scope>
-    </dependency>
     <dependency>
       <groupId>com.google.code.findbugs</groupId>
       <artifactId>jsr305</artifactId>

@@ -1,5 +1,7 @@
 // What only a Spring application can get wrong: each either works or stops the start.
 import { beforeAll, expect, test } from 'vitest';
+import { outcome, send } from '../../e2e/support/http.js';
+import { freePort } from '../../e2e/support/processes.js';
 import { suiteScope, testScope } from '../../e2e/support/suites.js';
 import { newKey } from '../../packages/guard/test/fake-issuer.js';
 import { JWT, launchJava } from './samples.js';
@@ -93,13 +95,17 @@ export function configuring(host) {
     await expect(start({ issuer: url })).rejects.toThrow(message);
   });
 
-  test('an issuer that comes up later with no feed is named in the log, and its tokens get 503', async () => {
+  test('an issuer that comes up later with no feed is named in the log, and its tokens get 503 on each port', async () => {
     const metadata = { revocation_feed_endpoint: undefined };
     const late = await ScriptedIssuer.start(testScope(), { metadata, faults: { '*': down } });
-    const api = await start({ issuer: late.url });
+    const port = await freePort();
+    const settings = { 'management.server.port': port, 'management.server.address': '127.0.0.1' };
+    const api = await start({ issuer: late.url, settings });
     late.change({ faults: {} });
     await expect.poll(() => host.jvm.stdout).toContain(`${late.url} has no revocation feed`);
-    expect(await api.status(await late.sign())).toBe(503);
+    const bearer = await late.sign();
+    expect(await api.status(bearer)).toBe(503);
+    expect(outcome(await send(`http://127.0.0.1:${port}/actuator`, { bearer }))).toBe('503 temporarily_unavailable');
   });
 
   test('a WebFlux application does not start', async () => {
