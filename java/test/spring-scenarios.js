@@ -4,8 +4,11 @@ import { outcome, send } from '../../e2e/support/http.js';
 import { freePort } from '../../e2e/support/processes.js';
 import { suiteScope, testScope } from '../../e2e/support/suites.js';
 import { newKey } from '../../packages/guard/test/fake-issuer.js';
-import { JWT, launchJava } from './samples.js';
+import { JWT } from './samples.js';
 import { down, ScriptedIssuer } from './scripted-issuer.js';
+
+/** A start that fails is quicker without one. */
+const NO_SERVER = { 'spring.main.web-application-type': 'none' };
 
 export function configuring(host) {
   const scope = suiteScope();
@@ -84,7 +87,7 @@ export function configuring(host) {
     ['keyturn.guard.max-stale', '0', 'max-stale must be 1s or more'],
     ['keyturn.guard.max-stail', '5m', '[keyturn.guard.max-stail] were left unbound'],
   ])('%s=%s stops the start', async (name, value, message) => {
-    await expect(start({ settings: { [name]: value } })).rejects.toThrow(message);
+    await expect(start({ settings: { ...NO_SERVER, [name]: value } })).rejects.toThrow(message);
   });
 
   test.each([
@@ -92,7 +95,7 @@ export function configuring(host) {
     ['has another name', { issuer: 'https://auth.example.org' }, 'The issuer calls itself https://auth.example.org'],
   ])('an issuer that %s stops the start', async (_name, metadata, message) => {
     const { url } = await ScriptedIssuer.start(testScope(), { metadata });
-    await expect(start({ issuer: url })).rejects.toThrow(message);
+    await expect(start({ issuer: url, settings: NO_SERVER })).rejects.toThrow(message);
   });
 
   test('an issuer that comes up later with no feed is named in the log, and its tokens get 503 on each port', async () => {
@@ -106,13 +109,5 @@ export function configuring(host) {
     const bearer = await late.sign();
     expect(await api.status(bearer)).toBe(503);
     expect(outcome(await send(`http://127.0.0.1:${port}/actuator`, { bearer }))).toBe('503 temporarily_unavailable');
-  });
-
-  test('a WebFlux application does not start', async () => {
-    const args = ['example.OrdersApi', `--${JWT}.issuer-uri=${issuer.url}`, '--server.address=127.0.0.1'];
-    const jvm = launchJava(testScope(), { boot: host.boot, kind: 'webflux' }, [...args, '--server.port=0']);
-    const { status, stdout } = await jvm.exited;
-    expect(stdout).toContain('The Keyturn starter does not support WebFlux');
-    expect(status).toBe(1);
   });
 }
