@@ -152,14 +152,6 @@ export function whileRunning(host) {
     expect(await api.status(token)).toBe(401);
   });
 
-  test('keeps the later time of an id that is listed twice', async () => {
-    issuer.revoke('twice');
-    issuer.revoke('twice', inSeconds(-600));
-    issuer.change({ fields: { time: inSeconds(-7) } });
-    await expectFollows(issuer, api);
-    expect(await api.status(await issuer.sign({ jti: 'twice' }))).toBe(401);
-  });
-
   test('pauses between requests to a busy issuer, and still follows it', async () => {
     const [before, startMs] = [issuer.asked.length, performance.now()];
     issuer.change({ fields: { busy: true } });
@@ -230,6 +222,8 @@ export function fromTheStart(host) {
     test('forgets an entry only when both clocks have passed it', async () => {
       const scope = testScope();
       const log = Object.entries({ kept: inSeconds(keptSeconds), forgotten: inSeconds(forgottenSeconds) });
+      // Of two times for one id, the later counts.
+      log.push(['kept', inSeconds(forgottenSeconds)]);
       const issuer = await ScriptedIssuer.start(scope, { log, fields: { time: time() } });
       const api = await host.start(scope, { issuer: issuer.url, additions: [] });
       expect(await api.status(await issuer.sign({ jti: 'kept' }))).toBe(401);
