@@ -6,12 +6,12 @@ import { expect, onTestFinished, test } from 'vitest';
 import { run } from '../../../e2e/support/processes.js';
 import { Site } from '../../../e2e/support/site.js';
 import { testScope } from '../../../e2e/support/suites.js';
+import { parseColumnChoices } from '../dist/spring/import/column-choices.js';
 import { fileTable } from '../dist/spring/import/files.js';
 import { Findings } from '../dist/spring/import/findings.js';
 import { readSourceClients } from '../dist/spring/import/read-clients.js';
 import { readUsers } from '../dist/spring/import/read-users.js';
 import { SourceUsers } from '../dist/spring/import/source-users.js';
-import { parseColumnMapping } from '../dist/spring/import/tables.js';
 
 const CLEAN = 'username,password,enabled,email\nzoë,{noop}œuf €,true,z@example.org\nyves,{noop}b,false,\n';
 const EXPECTED = [
@@ -23,7 +23,12 @@ async function read(content, columns = []) {
   const file = (await Site.create(testScope())).write('users.csv', content);
   const source = new SourceUsers();
   onTestFinished(() => source.close());
-  await readUsers({ users: fileTable(file, 'users', parseColumnMapping(columns)) }, undefined, new Findings(), source);
+  await readUsers(
+    { users: fileTable(file, 'users', parseColumnChoices({ column: columns })) },
+    undefined,
+    new Findings(),
+    source,
+  );
   const users = [...source.userBatches(500)].flat();
   return users.map(({ username, password, enabled, email }) => ({ username, password, enabled, email }));
 }
@@ -103,13 +108,13 @@ test.each([
 ])('%s with a line that is no client is refused', async (name, content, message) => {
   const file = (await Site.create(testScope())).write(name, content);
   const findings = new Findings();
-  const reading = readSourceClients(fileTable(file, 'clients', new Map()), undefined, findings);
+  const reading = readSourceClients(fileTable(file, 'clients', parseColumnChoices({})), undefined, findings);
   await expect(reading.then(() => findings.requireNoErrors())).rejects.toThrow(message);
 });
 
 async function rowsIn(file) {
   const rows = [];
-  await fileTable(file, 'users', new Map())((row, where) => rows.push({ ...row, where }));
+  await fileTable(file, 'users', parseColumnChoices({}))((row, where) => rows.push({ ...row, where }));
   return rows;
 }
 
@@ -164,7 +169,7 @@ test.skipIf(!existsSync('/proc/self/fd'))(
       fileTable(
         file,
         'users',
-        new Map(),
+        parseColumnChoices({}),
       )((row, where) => {
         take(row, where);
         if (row.username !== 'u9999') return;

@@ -6,6 +6,7 @@ import { endClientSessions, requireClient } from '../clients/clients.js';
 import { revokeSession } from '../sessions/ending.js';
 import { listSessions } from '../sessions/list.js';
 import { listAudit } from '../storage/audit.js';
+import type { VerifiedToken } from '../tokens/reader.js';
 import { requireUser } from '../users/queries.js';
 import { allPages, count, durationText, type JsonOption, stdinText, withServices } from './command.js';
 
@@ -58,6 +59,9 @@ function decoded(token: string): { header?: object; claims?: object } {
   }
 }
 
+const originOf = ({ isFromOldStore, byLegacyKey }: VerifiedToken): string =>
+  isFromOldStore ? 'from the old server’s store' : `signed by ${byLegacyKey ? 'the legacy key' : 'this server'}`;
+
 function addTokenCommand(program: Command): void {
   program
     .command('token')
@@ -72,7 +76,7 @@ function addTokenCommand(program: Command): void {
         const checked = await reader.active(token);
         const { header, claims = checked.valid ? checked.claims : undefined } = decoded(token);
         const reason = checked.valid
-          ? `The ${checked.kind} token is signed by ${checked.byLegacyKey ? 'the legacy key' : 'this server'}, and has neither expired nor been revoked`
+          ? `The ${checked.kind} token is ${originOf(checked)}, and has neither expired nor been revoked`
           : checked.reason;
         const text = [
           `${checked.valid ? 'Valid' : 'Not valid'}. ${reason}.`,

@@ -3,7 +3,7 @@ import { promisify } from 'node:util';
 import { invalid } from '@keyturn/service/problem';
 import { verifyArgon2 } from './argon2.js';
 
-export const BARE_HASHES = ['sha256', 'sha1', 'md5', 'plain'] as const;
+export const BARE_HASHES = ['sha256', 'sha1', 'md5', 'pbkdf2', 'plain'] as const;
 export type BareHash = (typeof BARE_HASHES)[number];
 
 const MAX_BCRYPT_COST = 15;
@@ -155,6 +155,13 @@ const BY_ID = new Map<string, (text: string) => ForeignHash>([
   ['noop', plain],
 ]);
 
+function parseBare(text: string, bare: BareHash): ForeignHash {
+  if (bare === 'plain') return plain(text);
+  if (bare === 'pbkdf2') return parseForeignHash(`{pbkdf2${text.length === 96 ? '@SpringSecurity_v5_8' : ''}}${text}`);
+  // StandardPasswordEncoder puts 8 bytes of salt first.
+  return bare === 'sha256' && /^[0-9a-f]{80}$/i.test(text) ? iterated(text) : digestOf(bare)(text);
+}
+
 /** Reads a hash as Spring Security stores it. Errors never quote it. */
 export function parseForeignHash(text: string, bare?: BareHash): ForeignHash {
   const [prefix = '', id = ''] = /^\{([^}]*)\}/.exec(text) ?? [];
@@ -164,8 +171,11 @@ export function parseForeignHash(text: string, bare?: BareHash): ForeignHash {
   if (id === 'MD4') throw invalid('{MD4} hashes are not supported; this password must be reset');
   if (/^\$2[aby]\$/.test(text)) return bcrypt(text);
   if (text.startsWith('$argon2')) return argon2(text);
-  if (bare && (bare !== 'plain' || !/^\{\w[\w@-]*\}./.test(text)))
-    return bare === 'plain' ? plain(text) : digestOf(bare)(text);
+  if (bare && (bare !== 'plain' || !/^\{\w[\w@-]*\}./.test(text))) return parseBare(text, bare);
+  if (/^[0-9a-f]{80}$/i.test(text))
+    throw invalid(
+      'the hash has no {id}, and two encoders write 80 digits; give --bare-hash sha256 for StandardPasswordEncoder, or pbkdf2 for Pbkdf2PasswordEncoder',
+    );
   if (prefix)
     throw invalid('the hash has an {id} that is not one of Spring Security’s; for plain text, put {noop} before it');
   throw invalid(`the hash has no {id}, so its format is ambiguous; name it with --bare-hash ${BARE_HASHES.join('|')}`);

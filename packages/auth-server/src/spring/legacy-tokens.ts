@@ -4,16 +4,16 @@ import { isAdminScope } from '../clients/client.js';
 import type { KeyCache } from '../keys/cache.js';
 import { newSession } from '../sessions/session.js';
 import type { SourceChain } from '../sign-in/source-chain.js';
+import { readCounters } from '../storage/counters.js';
 import { digestOf } from '../storage/ids.js';
 import type { Store } from '../storage/store.js';
 import { isoTime } from '../storage/time.js';
 import type { Watcher } from '../storage/watcher.js';
 import { refused, signedClaims, type TokenCheck } from '../tokens/reader.js';
+import { mayHaveScope } from '../tokens/scopes.js';
 import { nameKey } from '../users/fields.js';
-import { authoritiesOf } from '../users/user.js';
-
-/** Stands in for the expiry of a refresh token that Spring was told never to expire. */
-const FAR_SECONDS = 4_102_444_800;
+import { authoritiesOf, type User } from '../users/user.js';
+import { FAR_MS, findStoredToken, type StoredToken, sessionKeyOf } from './stored-tokens.js';
 
 const names = z.union([z.array(z.string()), z.string().transform((text) => text.split(/[\s,]+/).filter(Boolean))]);
 const springClaims = z.looseObject({
@@ -22,7 +22,7 @@ const springClaims = z.looseObject({
   exp: z
     .int()
     .min(0)
-    .max(FAR_SECONDS * 50)
+    .max((FAR_MS / 1000) * 50)
     .optional(),
   ati: z.string().optional(),
   user_name: z
@@ -34,64 +34,101 @@ const springClaims = z.looseObject({
   authorities: names.optional(),
 });
 
-/** Reads the tokens that the old server issued. They vouch for a name and a client; the rest is looked up here. */
-export async function readLegacyToken(
-  {
-    store,
-    watcher,
-    clients,
-    keys,
-    chain,
-  }: { store: Store; watcher: Watcher; clients: ClientCache; keys: KeyCache; chain: SourceChain },
-  token: string,
-): Promise<TokenCheck> {
-  const key = await watcher.findOrSync(() => keys.ring.legacy);
-  const payload = key && (await signedClaims(token, key.verifier, key.alg));
-  if (!key || !payload)
-    return refused(
-      'The token was not signed by any current key: it is forged, from another server, or its key has been revoked or has expired',
-    );
-  const old = springClaims.safeParse(payload).data;
-  if (!old || (old.exp === undefined && old.ati === undefined))
-    return refused('The token lacks the claims of a Spring token');
-  const exp = old.exp ?? FAR_SECONDS;
-  if (exp * 1000 <= store.now()) {
-    if (old.ati !== undefined) store.clock.requireSurelyPast(exp * 1000);
-    return refused(`The token expired at ${isoTime(exp * 1000)}`);
+interface LegacyServices {
+  store: Store;
+  watcher: Watcher;
+  clients: ClientCache;
+  keys: KeyCache;
+  chain: SourceChain;
+}
+
+/** A token that the old server surely issued: its key signed it, or its store held it. */
+interface OldToken {
+  kind: 'access' | 'refresh';
+  claims: z.output<typeof springClaims> & { exp: number };
+  acceptUntilMs: number;
+  stored?: StoredToken;
+}
+
+function fromStore(token: string, stored: StoredToken, acceptUntilMs: number): OldToken {
+  const { kind, clientId, username, scopes, audiences, authorities, expiresAtMs } = stored;
+  const claims = {
+    ...stored.claims,
+    jti: sessionKeyOf(token),
+    client_id: clientId,
+    exp: Math.floor(expiresAtMs / 1000),
+    user_name: username,
+    aud: audiences?.length ? audiences : undefined,
+    scope: scopes,
+    authorities: authorities ?? undefined,
+  };
+  return { kind, claims, acceptUntilMs, stored };
+}
+
+/** The id follows from the token, and the row outlives the token, so a second use finds the same session. */
+const sessionIdOf = (clientId: string, { username }: User, jti: string): string =>
+  digestOf(`legacy ${clientId} ${nameKey(username)} ${jti}`).slice(0, 32);
+
+/** The token vouches for a name and a client; the rest is looked up here. */
+async function judge({ store, clients, chain }: LegacyServices, token: OldToken): Promise<TokenCheck> {
+  const { kind, acceptUntilMs, stored } = token;
+  const { sid: _sid, stamps: _stamps, gen: _gen, ...claims } = token.claims;
+  const expiresAtMs = claims.exp * 1000;
+  if (expiresAtMs <= store.now()) {
+    if (kind === 'refresh') store.clock.requireSurelyPast(expiresAtMs);
+    return refused(`The token expired at ${isoTime(expiresAtMs)}`);
   }
 
-  const client = clients.get(old.client_id);
+  const client = clients.get(claims.client_id);
   if (!client) return refused('The token’s client has not been imported, or is disabled or removed');
-  const user = old.user_name === undefined ? undefined : await chain.resolve(old.user_name);
-  if (old.user_name !== undefined && !user)
+  const user = claims.user_name === undefined ? undefined : await chain.resolve(claims.user_name);
+  if ((claims.user_name !== undefined && !user) || (stored?.userId !== undefined && stored.userId !== user?.id))
     return refused('The token’s user has not been imported, or has been removed');
   if (user && !user.enabled) return refused('User is disabled');
   if (client.sessionsEndedAtMs !== null || (user && user.sessionsEndedAtMs !== null))
     return refused('The session has been revoked');
+  const verified = { valid: true, kind, byLegacyKey: true, isFromOldStore: stored !== undefined } as const;
 
-  const { sid: _sid, stamps: _stamps, gen: _gen, ...claims } = old;
-  if (old.ati === undefined) {
+  if (kind === 'access') {
+    const id = user && stored?.sessionKey && sessionIdOf(client.id, user, stored.sessionKey);
+    if (id && (await store.db('sessions').where({ id }).whereNotNull('endedAtMs').first('id')))
+      return refused("The token's session has been revoked");
     const held = user ? authoritiesOf(user) : client.authorities;
-    const authorities = old.authorities?.filter((name) => held.includes(name));
-    return { valid: true, kind: 'access', byLegacyKey: true, claims: { ...claims, exp, authorities } };
+    const authorities = stored?.authorities === null ? held : claims.authorities?.filter((name) => held.includes(name));
+    return { ...verified, claims: { ...claims, authorities } };
   }
   if (!user) return refused('The refresh token names no user');
-  if (store.now() > key.acceptUntilMs) {
-    store.clock.requireSurelyPast(key.acceptUntilMs);
-    return refused(`The old server’s refresh tokens were accepted until ${isoTime(key.acceptUntilMs)}`);
+  if (store.now() > acceptUntilMs) {
+    store.clock.requireSurelyPast(acceptUntilMs);
+    return refused(`The old server’s refresh tokens were accepted until ${isoTime(acceptUntilMs)}`);
   }
-  store.clock.requireNotPast(exp * 1000);
-  // The id follows from the token, and the row outlives the token, so a second use finds the same session.
-  const id = digestOf(`legacy ${client.id} ${nameKey(user.username)} ${old.jti}`).slice(0, 32);
+  store.clock.requireNotPast(expiresAtMs);
+  const id = sessionIdOf(client.id, user, claims.jti);
   // Every old resource server may hold the legacy secret, so it must not lead to the admin API.
-  const scopes = old.scope.filter((scope) => client.scopes.includes(scope) && !isAdminScope(scope));
+  const scopes = claims.scope.filter((scope) => mayHaveScope(client, scope) && !isAdminScope(scope));
   const session = newSession({ id, client, user, scopes, amr: [], refreshable: true }, store.clock.latestMs());
-  const legacySession = { ...session, sweepAtMs: Math.max(session.sweepAtMs, exp * 1000) };
-  return {
-    valid: true,
-    kind: 'refresh',
-    byLegacyKey: true,
-    legacySession,
-    claims: { ...claims, exp, sid: id, gen: 0 },
-  };
+  const sweepAtMs = Math.max(session.sweepAtMs, expiresAtMs, stored?.accessExpiresAtMs ?? 0);
+  return { ...verified, legacySession: { ...session, sweepAtMs }, claims: { ...claims, sid: id, gen: 0 } };
+}
+
+/** Reads the tokens that the old server issued. Undefined if this is none of them. */
+export async function readLegacyToken(services: LegacyServices, token: string): Promise<TokenCheck | undefined> {
+  const { store, watcher, keys } = services;
+  const counters = await readCounters(store.db);
+  const stored = await findStoredToken(store.db, counters, token);
+  if (stored) return judge(services, fromStore(token, stored, counters.storedTokensUntilMs));
+
+  const key = token.includes('.') ? await watcher.findOrSync(() => keys.ring.legacy) : undefined;
+  const payload = key && (await signedClaims(token, key.verifier, key.alg));
+  if (!key || !payload) return undefined;
+  // That server revoked a JWT by deleting it, and its signature must not bring it back.
+  if (counters.storedJwts) return refused('The token was not in the old server’s store at the last import');
+  const claims = springClaims.safeParse(payload).data;
+  if (!claims || (claims.exp === undefined && claims.ati === undefined))
+    return refused('The token lacks the claims of a Spring token');
+  return judge(services, {
+    kind: claims.ati === undefined ? 'access' : 'refresh',
+    claims: { ...claims, exp: claims.exp ?? FAR_MS / 1000 },
+    acceptUntilMs: key.acceptUntilMs,
+  });
 }

@@ -15,6 +15,12 @@ export interface Counters {
   /** Until when an import is taken to be alive, and a number that changes whenever that lease is taken or ended. */
   importLeaseMs: number;
   importHolder: number;
+  /** The import whose tokens of that old store hold, or 0. */
+  jdbcTokens: number;
+  redisTokens: number;
+  /** Until when their refresh tokens are exchanged, and 1 if they are JWTs. */
+  storedTokensUntilMs: number;
+  storedJwts: number;
   /** Tokens issued under lifetimes that have since been shortened expire by these times. */
   accessFloorMs: number;
   refreshFloorMs: number;

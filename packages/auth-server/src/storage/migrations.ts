@@ -42,4 +42,5 @@ export const TABLES = {
   audit: 'id',
   activity: 'id',
   stagedChanges: 'position',
+  storedTokens: 'id',
 } as const;

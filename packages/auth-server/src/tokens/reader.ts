@@ -20,7 +20,10 @@ export interface VerifiedToken {
   kind: 'access' | 'refresh' | 'id';
   claims: TokenClaims;
   kid?: string;
+  /** The legacy key or the old server's store vouches for it, and not a key of Keyturn's own. */
   byLegacyKey: boolean;
+  /** That server gave one such refresh token to all of a user's devices. */
+  isFromOldStore?: boolean;
   /** For an old server's refresh token: the session that its first use stores. */
   legacySession?: Session;
   /** For a refresh token of this issuer. A copy of the database at another one has the same keys, and proves nothing. */
@@ -50,8 +53,8 @@ interface ReaderServices {
   keys: KeyCache;
   sessions: Sessions;
   issuer: string;
-  /** Reads a token that has none of our key ids. */
-  readForeign(token: string): Promise<TokenCheck>;
+  /** Reads a token that has none of our key ids. Undefined if it is not the old server's either. */
+  readForeign(token: string): Promise<TokenCheck | undefined>;
 }
 
 /** Says what a token is and whether it holds, from the database rather than from the feed. */
@@ -62,6 +65,7 @@ export class TokenReader {
   async signed(token: string): Promise<TokenCheck> {
     const { store, watcher, keys, issuer, readForeign } = this.services;
     if (token.length > MAX_TOKEN_LENGTH) return refused(`The token is longer than ${MAX_TOKEN_LENGTH} characters`);
+    const foreignOr = async (reason: string): Promise<TokenCheck> => (await readForeign(token)) ?? refused(reason);
     if (/^[0-9a-f]{64}$/.test(token)) {
       const row = await store
         .db('opaqueTokens')
@@ -71,13 +75,13 @@ export class TokenReader {
       const isCutShort = claims && row.expiresAtMs < claims.exp * 1000 && row.expiresAtMs <= store.clock.earliestMs();
       return claims && !isCutShort
         ? { valid: true, kind: 'access', claims, byLegacyKey: false }
-        : refused('The token is unknown, expired or revoked');
+        : foreignOr('The token is unknown, expired or revoked');
     }
     let header: ProtectedHeaderParameters;
     try {
       header = decodeProtectedHeader(token);
     } catch {
-      return refused('The token is malformed');
+      return foreignOr('The token is malformed');
     }
     const { kid } = header;
     const find = (): { alg: string; key: CryptoKey | KeyObject; use: string } | undefined => {
@@ -87,7 +91,10 @@ export class TokenReader {
         : verifiers.get(kid ?? '');
     };
     const key = kid === undefined ? undefined : await watcher.findOrSync(find);
-    if (!key) return readForeign(token);
+    if (!key)
+      return foreignOr(
+        'The token was not signed by any current key: it is forged, from another server, or its key has been revoked or has expired',
+      );
     const claims = (await signedClaims(token, key.key, key.alg)) as TokenClaims | undefined;
     if (!claims || (header.typ === REFRESH_TYPE) !== (key.use === 'refresh'))
       return refused("The token's signature is wrong");

@@ -3,24 +3,19 @@ import { codeOf, invalid } from '@keyturn/service/problem';
 import type { Chunks } from '@keyturn/service/text';
 import { CsvError, Parser } from 'csv-parse';
 import { parse } from 'csv-parse/sync';
+import { type Columns, matchColumns, requireColumns, rowOf, type TableRequest } from './columns.js';
 import { linesOf } from './file-text.js';
-import {
-  type ColumnMapping,
-  type Columns,
-  matchColumns,
-  requireColumns,
-  rowOf,
-  type TableName,
-  type TakeRow,
-} from './tables.js';
+import type { TakeNote, TakeRow } from './tables.js';
 
 const MAX_LINES_ABOVE_HEADER = 30;
+/** Nothing, or a line that a database's client draws. */
+const RULE = /^\s*([:+=-]{3,}\s*)?$/;
 
 interface Header {
   line: number;
   offset: number;
   delimiter: string;
-  width: number;
+  cells: string[];
   columns: Columns;
 }
 
@@ -33,7 +28,7 @@ function cellsOf(line: string, delimiter: string): string[] {
 }
 
 /** The first line that names the table's columns, which also shows the delimiter. Otherwise the nearest miss. */
-function findHeader(text: Chunks<string>, table: TableName, mapping: ColumnMapping): Header | undefined {
+function findHeader(text: Chunks<string>, request: TableRequest): Header | undefined {
   let best: Header | undefined;
   let offset = 0;
   let lineNumber = 0;
@@ -45,8 +40,8 @@ function findHeader(text: Chunks<string>, table: TableName, mapping: ColumnMappi
         line: lineNumber,
         offset,
         delimiter,
-        width: cells.length,
-        columns: matchColumns(table, cells, mapping),
+        cells,
+        columns: matchColumns(request, cells),
       };
       if (header.columns.missing.length === 0) return header;
       if (header.columns.found.length > (best?.columns.found.length ?? 0)) best = header;
@@ -67,18 +62,24 @@ function* textFrom(offset: number, chunks: Iterable<string>): Generator<string> 
 export async function readCsv(
   text: Chunks<string>,
   file: string,
-  table: TableName,
-  mapping: ColumnMapping,
+  request: TableRequest,
   take: TakeRow,
+  note: TakeNote,
 ): Promise<void> {
-  const header = findHeader(text, table, mapping);
+  const { table } = request;
+  const header = findHeader(text, request);
   if (!header)
     throw invalid(
       `${file}:1: no header row with the columns of the ${table} table; add one, or name the columns with --column`,
     );
-  const columns = requireColumns(table, header.columns, `${file}:${header.line}`);
-  const { delimiter, width } = header;
-  const lastNeeded = Math.max(...columns.map(([, index]) => index));
+  const { delimiter, columns } = header;
+  requireColumns(table, columns, { source: file, where: `${file}:${header.line}` }, note);
+  if (header.line > 1) note(`What stands above the header, at ${file}:${header.line}, was not read`);
+  const needed = [...columns.found.map(([, index]) => index), ...columns.conditions.map(([index]) => index)];
+  const [width, lastNeeded] = [header.cells.length, Math.max(...needed)];
+  // Exports that were joined together repeat the header.
+  const isFiller = (cells: string[]): boolean =>
+    cells.every((cell) => RULE.test(cell)) || cells.every((cell, at) => cell.trim() === header.cells[at]?.trim());
   let line = header.line;
   try {
     const parser = new Parser({
@@ -91,12 +92,18 @@ export async function readCsv(
         const where = `${file}:${line}`;
         const isHeader = line === header.line;
         line = header.line + lines;
-        if (isHeader || cells.every((cell) => cell.trim() === '')) return null;
+        if (isHeader || isFiller(cells)) return null;
         if (cells.length <= lastNeeded || cells.slice(width).some((cell) => cell.trim() !== '')) {
           throw invalid(
             `${where}: the row has ${cells.length} cells and the header ${width}; a cell that holds ${JSON.stringify(delimiter)} needs quotes`,
           );
         }
+        if (delimiter === '\t' && needed.some((index) => cells[index]?.includes('\\\\')))
+          throw invalid(
+            `${where}: \\\\ may be two backslashes or an escaped one; export as CSV or JSON, or use --from`,
+          );
+        if (cells.some((cell, at) => cell.trim() !== '' && header.cells[at]?.trim() === ''))
+          note(`A column of ${file} has no name, and was not read`);
         take(rowOf(cells, columns, true), where);
         return null;
       },

@@ -1,8 +1,12 @@
 import { invalid } from '@keyturn/service/problem';
+import type { ColumnChoices } from './column-choices.js';
 import { readCsv } from './csv.js';
 import { withFileText } from './file-text.js';
 import { readJson } from './json.js';
-import type { ColumnMapping, Table, TableName } from './tables.js';
+import type { Table, TableName } from './tables.js';
+
+const SQL_STATEMENT =
+  /^[ \t]*((insert|replace|merge)( ignore)? into\s|create (table|database|schema)\s|copy \S+ .*from stdin|-- (MySQL|MariaDB|PostgreSQL database) dump)/im;
 
 /** The first two characters other than white space. */
 function startOf(chunks: Iterable<string>): string {
@@ -14,13 +18,17 @@ function startOf(chunks: Iterable<string>): string {
   return start.slice(0, 2);
 }
 
-export function fileTable(file: string, table: TableName, mapping: ColumnMapping): Table {
-  return (take) =>
+export function fileTable(file: string, table: TableName, choices: ColumnChoices): Table {
+  const request = { table, ...choices[table] };
+  return (take, note) =>
     withFileText(file, `The ${table} file`, async (text) => {
       const start = startOf(text());
       if (start === '') throw invalid(`${file}: is empty`);
       if (/\.jsonl?$/i.test(file) || ['[{', '[]', '{"'].includes(start))
-        readJson(text, start, file, table, mapping, take);
-      else await readCsv(text, file, table, mapping, take);
+        return readJson(text, start, file, request, take, note);
+      const [firstChunk = ''] = text();
+      if (SQL_STATEMENT.test(firstChunk))
+        throw invalid(`${file}: this is SQL, not CSV or JSON; load it into a database, and use --from`);
+      await readCsv(text, file, request, take, note);
     });
 }

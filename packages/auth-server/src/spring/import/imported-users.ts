@@ -2,15 +2,32 @@ import type { BareHash, ForeignHash } from '../../passwords/formats.js';
 import type { Passwords } from '../../passwords/passwords.js';
 import { digestOf } from '../../storage/ids.js';
 import { newUser, type User } from '../../users/user.js';
-import { hashIn } from './findings.js';
+import { hashIn } from './cells.js';
 import type { SourceUser } from './source-users.js';
 
 /** The source's row as last imported. Only a slow hash is noted: a digest of any other would be a way to crack it. */
-type Snapshot = [hash: string, enabled: 0 | 1, authorities: string[], email: string | null];
+type Snapshot = [
+  hash: string,
+  enabled: 0 | 1,
+  authorities: string[],
+  email: string | null,
+  // An older snapshot ends here.
+  firstName?: string | null,
+  lastName?: string | null,
+  attributes?: SourceUser['attributes'],
+];
+
+const withoutNulls = (attributes: SourceUser['attributes']): User['attributes'] =>
+  Object.fromEntries(Object.entries(attributes).filter((entry): entry is [string, string] => entry[1] !== null));
+
+export const wasImportedEnabled = (imported: string): 0 | 1 => (JSON.parse(imported) as Snapshot)[1];
 
 /** What has changed in a user's source row since it was last imported. */
-export interface UserDifference extends Partial<Pick<User, 'passwordHash' | 'enabled' | 'email'>> {
+export interface UserDifference
+  extends Partial<Pick<User, 'passwordHash' | 'enabled' | 'email' | 'firstName' | 'lastName'>> {
   imported: string;
+  /** Those that changed. Null removes one. */
+  attributes?: SourceUser['attributes'];
   /** Authorities. */
   added: string[];
   removed: string[];
@@ -22,6 +39,9 @@ function snapshotOf(source: SourceUser, hash: ForeignHash | undefined): Snapshot
     source.enabled,
     source.authorities,
     source.email,
+    source.firstName,
+    source.lastName,
+    source.attributes,
   ];
 }
 
@@ -36,7 +56,8 @@ export async function importedUser(
   const passwordHash = hash ? await passwords.adopt(hash) : null;
   const imported = JSON.stringify(snapshotOf(source, hash));
   const enabled = source.enabled === 1;
-  return newUser({ username, enabled, authorities, email, firstName, lastName, passwordHash, imported, ...own });
+  const details = { email, firstName, lastName, attributes: withoutNulls(source.attributes) };
+  return newUser({ username, enabled, authorities, passwordHash, imported, ...details, ...own });
 }
 
 /**
@@ -50,8 +71,11 @@ export async function catchUp(
   passwords: Passwords,
 ): Promise<UserDifference | undefined> {
   const hash = hashIn(source.password, bare);
-  const now = snapshotOf(source, hash);
-  const [oldHash, wasEnabled, oldAuthorities, oldEmail]: Snapshot = JSON.parse(known.imported ?? '');
+  const before: Snapshot = JSON.parse(known.imported ?? '');
+  const [oldHash, wasEnabled, oldAuthorities, email, firstName = source.firstName, lastName = source.lastName] = before;
+  const oldAttributes = new Map(Object.entries(before[6] ?? {}));
+  // An attribute that this run does not ask for stays as it is.
+  const now = snapshotOf({ ...source, attributes: { ...before[6], ...source.attributes } }, hash);
   const isNewPassword =
     hash !== undefined &&
     known.passwordChangedAtMs === null &&
@@ -60,32 +84,29 @@ export async function catchUp(
       (hash.kind !== 'slow' && (await passwords.differs(known.passwordHash, hash))));
   const added = source.authorities.filter((name) => !oldAuthorities.includes(name));
   const removed = oldAuthorities.filter((name) => !source.authorities.includes(name));
-  if (
-    !isNewPassword &&
-    added.length + removed.length === 0 &&
-    wasEnabled === source.enabled &&
-    oldEmail === source.email
-  )
-    return undefined;
-  return {
-    imported: JSON.stringify(now),
-    added,
-    removed,
+  const attributes = Object.entries(source.attributes).filter(([key, now]) => now !== (oldAttributes.get(key) ?? null));
+  const changed = {
     ...(isNewPassword && { passwordHash: await passwords.adopt(hash) }),
     ...(wasEnabled !== source.enabled && { enabled: source.enabled === 1 }),
-    ...(oldEmail !== source.email && { email: source.email }),
+    ...(email !== source.email && { email: source.email }),
+    ...(firstName !== source.firstName && { firstName: source.firstName }),
+    ...(lastName !== source.lastName && { lastName: source.lastName }),
+    ...(attributes.length > 0 && { attributes: Object.fromEntries(attributes) }),
   };
+  if (added.length + removed.length + Object.keys(changed).length === 0) return undefined;
+  return { imported: JSON.stringify(now), added, removed, ...changed };
 }
 
 /** For the user as they are when the difference is applied, which may be long after it was found. */
 export function patchOf(
-  { imported, added, removed, passwordHash, ...fields }: UserDifference,
+  { imported, added, removed, passwordHash, attributes, ...fields }: UserDifference,
   user: User,
 ): Partial<User> {
   return {
     imported,
     authorities: [...new Set([...user.authorities, ...added])].filter((name) => !removed.includes(name)),
     ...(passwordHash && user.passwordChangedAtMs === null && { passwordHash }),
+    ...(attributes && { attributes: withoutNulls({ ...user.attributes, ...attributes }) }),
     ...fields,
   };
 }

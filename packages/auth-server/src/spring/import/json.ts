@@ -3,8 +3,9 @@ import type { Chunks } from '@keyturn/service/text';
 import { getManyValues, none } from 'stream-chain/core';
 import { Assembler } from 'stream-json/core/assembler.js';
 import { jsonParser, type Token } from 'stream-json/core/parser.js';
+import { matchColumns, requireColumns, rowOf, type TableRequest } from './columns.js';
 import { linesOf } from './file-text.js';
-import { type ColumnMapping, matchColumns, requireColumns, rowOf, type TableName, type TakeRow } from './tables.js';
+import type { TakeNote, TakeRow } from './tables.js';
 
 const NESTING: Partial<Record<Token['name'], number>> = { startObject: 1, startArray: 1, endObject: -1, endArray: -1 };
 
@@ -37,7 +38,8 @@ function* tokensOf(text: Chunks<string>, file: string): Generator<Token[]> {
 /** The values that lie inside this many arrays and objects. */
 function entriesAt(wantedDepth: number, text: Chunks<string>, file: string): EachEntry {
   return (take) => {
-    const assembler = new Assembler();
+    // An id may have more digits than a number holds.
+    const assembler = new Assembler({ numberAsString: true });
     let depth = 0;
     for (const tokens of tokensOf(text, file)) {
       for (const token of tokens) {
@@ -99,9 +101,9 @@ export function readJson(
   text: Chunks<string>,
   start: string,
   file: string,
-  table: TableName,
-  mapping: ColumnMapping,
+  request: TableRequest,
   take: TakeRow,
+  note: TakeNote,
 ): void {
   const eachEntry = entriesOf(text, start, file);
   // Exports often leave out the members that are null, so the columns are known only at the end.
@@ -116,7 +118,8 @@ export function readJson(
   if (firstMisfit) throw invalid(`${file}: entry ${firstMisfit} is not an object`);
   if (count === 0) return;
   const headers = [...names];
-  const columns = requireColumns(table, matchColumns(table, headers, mapping), file);
+  const columns = matchColumns(request, headers);
+  requireColumns(request.table, columns, { source: file }, note);
   let position = 0;
   eachEntry((entry) => {
     const cells = headers.map((name) => (entry as Record<string, unknown>)[name]);

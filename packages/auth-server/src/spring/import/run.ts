@@ -3,6 +3,7 @@ import { findClient } from '../../clients/clients.js';
 import { type BareHash, DIGESTS } from '../../passwords/formats.js';
 import type { Passwords } from '../../passwords/passwords.js';
 import type { AuditedStore } from '../../storage/change.js';
+import { readCounters } from '../../storage/counters.js';
 import { newId } from '../../storage/ids.js';
 import { nameKey } from '../../users/fields.js';
 import { findUsers } from '../../users/queries.js';
@@ -14,6 +15,8 @@ import { readUsers } from './read-users.js';
 import { type SourceUser, SourceUsers } from './source-users.js';
 import { firstPendingChange, type StagedChange } from './staged-changes.js';
 import { Staging } from './staging.js';
+import { TokenImport, type TokenOptions, type TokenSummary } from './stores/token-import.js';
+import { TokenOwners } from './stores/token-owners.js';
 import type { Tables } from './tables.js';
 
 const BATCH = 500;
@@ -25,6 +28,7 @@ export interface ImportOptions {
   bareHash: BareHash | undefined;
   dryRun: boolean;
   notes: readonly string[];
+  tokens?: TokenOptions | undefined;
   onEstimate(count: number, seconds: number): void;
   onProgress(done: number, total: number): void;
   /** After the commit, when the changes to users, clients and roles are many. */
@@ -34,7 +38,10 @@ export interface ImportOptions {
 export interface ImportSummary {
   dryRun: boolean;
   users: { added: number; updated: number; unchanged: number };
+  /** Of the source's users, those who are disabled, locked, expired or deleted there. */
+  disabledUsers: number;
   clients: { added: number; unchanged: number };
+  tokens: TokenSummary | undefined;
   /** Users' passwords and clients' secrets, by format. */
   hashes: Record<string, number>;
   /** Plain text and fast digests, which are wrapped in argon2id, and about how long that takes. */
@@ -67,6 +74,7 @@ class Run {
     private readonly options: ImportOptions,
     private readonly findings: Findings,
     private readonly staging: Staging | undefined,
+    private readonly tokens: TokenImport | undefined,
   ) {}
 
   /** In the order in which the changes are applied. */
@@ -85,6 +93,11 @@ class Run {
       this.options.onProgress(done, source.userCount);
     }
     this.findings.requireNoErrors();
+    if (!this.tokens) return;
+    const { db } = this.audited;
+    const owners = new TokenOwners(db, source, this.options.tokens?.hasDirectory ?? false);
+    await owners.loadClients(clients);
+    await this.tokens.stage(owners, this.staging?.importId ?? (await readCounters(db)).imports, this.staging);
   }
 
   async #takeClients(batch: SourceClient[]): Promise<void> {
@@ -144,9 +157,9 @@ class Run {
   }
 
   async commit(staging: Staging): Promise<void> {
-    const { users, clients, findings, options } = this;
+    const { users, clients, findings, options, tokens } = this;
     await staging.commit(
-      { users, clients: clients.added },
+      { users, clients: clients.added, sessions: tokens?.summary.sessions.kept },
       {
         onProgress(position) {
           if (staging.changeCount > BATCH) options.onApplied(position, staging.changeCount);
@@ -157,7 +170,9 @@ class Run {
           clients.unchanged++;
         },
       },
+      (work) => tokens?.takeEffect(work, staging.importId),
     );
+    await tokens?.deleteReplaced(staging);
   }
 }
 
@@ -174,16 +189,18 @@ export async function runImport(
   const findings = new Findings();
   for (const note of options.notes) findings.note(note);
   const source = new SourceUsers();
+  const tokens = options.tokens && new TokenImport(audited, options.tokens, findings);
   try {
     const clients = await readSourceClients(tables.clients, options.bareHash, findings);
     const hashes = await readUsers(tables, options.bareHash, findings, source);
     findings.requireNoErrors();
+    await tokens?.read();
     for (const { secret } of clients) if (secret) hashes[secret.format] = (hashes[secret.format] ?? 0) + 1;
     const wrapping = await estimateWrapping(hashes, passwords);
     if (wrapping.count > 0) options.onEstimate(wrapping.count, wrapping.seconds);
 
     const staging = options.dryRun ? undefined : new Staging(audited);
-    const run = new Run(audited, passwords, options, findings, staging);
+    const run = new Run(audited, passwords, options, findings, staging, tokens);
     const takeAll = (): Promise<void> =>
       run.takeAll(source, clients, wrapping.count > source.userCount / 20 ? HASHING_BATCH : BATCH);
     if (staging) await staging.hold(() => takeAll().then(() => run.commit(staging)));
@@ -192,8 +209,10 @@ export async function runImport(
         findings.note('An earlier import is not wholly applied yet, so its changes are counted again');
       await takeAll();
     }
-    return { dryRun: options.dryRun, users: run.users, clients: run.clients, hashes, wrapping, notes: findings.notes };
+    const counts = { users: run.users, disabledUsers: source.disabledCount, clients: run.clients };
+    return { dryRun: options.dryRun, ...counts, tokens: tokens?.summary, hashes, wrapping, notes: findings.notes };
   } finally {
     source.close();
+    tokens?.close();
   }
 }

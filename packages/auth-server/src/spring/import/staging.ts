@@ -56,8 +56,19 @@ export class Staging {
     this.changeCount += changes.length;
   }
 
-  async commit(detail: AuditEntry['detail'], options: RollForwardOptions): Promise<void> {
+  /** One short transaction, for rows of the import that are neither users nor changes. */
+  step<Result>(run: (work: Change) => Promise<Result>): Promise<Result> {
+    return this.#lease.exclusiveStep(run);
+  }
+
+  /** `alongside` runs in the transaction that commits. */
+  async commit(
+    detail: AuditEntry['detail'],
+    options: RollForwardOptions,
+    alongside?: (work: Change) => Promise<void> | undefined,
+  ): Promise<void> {
     await this.#lease.exclusiveStep(async (work) => {
+      await alongside?.(work);
       await work.audit('import.finished', 'spring', detail);
       await work.set('imports', this.importId);
     });
@@ -72,7 +83,7 @@ export class Staging {
   /** Removes what is staged, unless it is committed: the answer to a commit can be lost. */
   async #discard(): Promise<void> {
     const { importId } = this;
-    for (const table of ['users', 'stagedChanges'] as const) {
+    for (const table of ['users', 'stagedChanges', 'storedTokens'] as const) {
       const key = TABLES[table];
       const deleteSome = async ({ db, counters }: Change): Promise<number> =>
         importId <= counters.imports

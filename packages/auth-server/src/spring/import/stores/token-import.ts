@@ -1,0 +1,81 @@
+import type { Change } from '../../../storage/change.js';
+import type { Store } from '../../../storage/store.js';
+import { isoTime } from '../../../storage/time.js';
+import { deleteReplacedTokens, type StoredToken, TOKEN_STORES, writeStoredTokens } from '../../stored-tokens.js';
+import type { Findings } from '../findings.js';
+import type { Staging } from '../staging.js';
+import { SourceTokens } from './source-tokens.js';
+import type { TokenOwners } from './token-owners.js';
+import type { TokenStore } from './token-store.js';
+import { type TokenCounts, TokenTally } from './token-tally.js';
+
+const BATCH = 500;
+
+export interface TokenOptions {
+  stores: readonly TokenStore[];
+  acceptForMs: number;
+  hasDirectory: boolean;
+}
+
+export interface TokenSummary {
+  sessions: TokenCounts;
+  accessTokens: TokenCounts;
+  /** Until when the refresh tokens are exchanged. */
+  acceptUntil: string | null;
+}
+
+/** The stored tokens' part in an import. */
+export class TokenImport {
+  readonly #tally = new TokenTally();
+  readonly #sources: SourceTokens[];
+  readonly #acceptUntilMs: number;
+
+  constructor({ clock }: Store, { stores, acceptForMs }: TokenOptions, findings: Findings) {
+    this.#sources = stores.map((store) => new SourceTokens(store, this.#tally, findings, clock.earliestMs()));
+    this.#acceptUntilMs = clock.latestMs() + acceptForMs;
+  }
+
+  get summary(): TokenSummary {
+    return { ...this.#tally, acceptUntil: isoTime(this.#acceptUntilMs) };
+  }
+
+  async read(): Promise<void> {
+    for (const source of this.#sources) await source.read();
+  }
+
+  /** After the users. A dry run has no staging, and only counts. */
+  async stage(owners: TokenOwners, importId: number, staging: Staging | undefined): Promise<void> {
+    for (const source of this.#sources)
+      for (const batch of source.batches(BATCH)) {
+        await owners.loadUsers(
+          batch.map(([, token]) => token),
+          importId,
+        );
+        const kept = batch.flatMap(([digest, token]): [string, StoredToken][] => {
+          const cause = owners.whyLost(token);
+          if (cause) this.#tally.lose(token.kind, cause);
+          else this.#tally.keep(token.kind);
+          return cause ? [] : [[digest, { ...token, userId: owners.userIdOf(token) }]];
+        });
+        await staging?.step(({ db }) => writeStoredTokens(db, source.name, importId, kept));
+      }
+  }
+
+  /** In the import's commit. */
+  async takeEffect({ counters, set }: Change, importId: number): Promise<void> {
+    for (const { name } of this.#sources) await set(`${name}Tokens`, importId);
+    const keepsOtherStore = TOKEN_STORES.some((name) => ![0, importId].includes(counters[`${name}Tokens`]));
+    const hasJwts = this.#sources.some((source) => source.hasJwts || (source.count === 0 && counters.storedJwts));
+    await set('storedJwts', hasJwts ? 1 : keepsOtherStore ? counters.storedJwts : 0);
+    await set('storedTokensUntilMs', this.#acceptUntilMs);
+  }
+
+  /** After the commit. What this leaves has no effect, and goes with the next import. */
+  async deleteReplaced(staging: Staging): Promise<void> {
+    while ((await staging.step((work) => deleteReplacedTokens(work, BATCH)).catch(() => 0)) > 0);
+  }
+
+  close(): void {
+    for (const source of this.#sources) source.close();
+  }
+}

@@ -1,0 +1,61 @@
+import type { Database } from '@keyturn/service/database/open';
+import type { Client } from '../../../clients/client.js';
+import { readClients } from '../../../clients/clients.js';
+import { nameKey } from '../../../users/fields.js';
+import type { UserRow } from '../../../users/rows.js';
+import type { StoredToken } from '../../stored-tokens.js';
+import { wasImportedEnabled } from '../imported-users.js';
+import type { SourceClient } from '../read-clients.js';
+import type { SourceUsers } from '../source-users.js';
+
+type OwningClient = Pick<Client, 'enabled' | 'grants' | 'sessionsEndedAtMs'>;
+type OwningUser = Pick<UserRow, 'id' | 'nameKey' | 'enabled' | 'imported' | 'sessionsEndedAtMs'>;
+
+/** The clients and users as they will be after this import, which decide whose stored tokens go on. */
+export class TokenOwners {
+  readonly #clients = new Map<string, OwningClient>();
+  #users = new Map<string, OwningUser>();
+
+  constructor(
+    private readonly db: Database,
+    private readonly sourceUsers: SourceUsers,
+    /** A user who is not here may be in a directory, which is asked when the token is used. */
+    private readonly hasDirectory: boolean,
+  ) {}
+
+  async loadClients(fresh: readonly SourceClient[]): Promise<void> {
+    for (const { id, config } of fresh) this.#clients.set(id, { ...config, sessionsEndedAtMs: null });
+    for (const client of await readClients(this.db)) this.#clients.set(client.id, client);
+  }
+
+  /** For the next tokens. Users whom this import has staged are found too. */
+  async loadUsers(tokens: readonly StoredToken[], importId: number): Promise<void> {
+    const keys = new Set(tokens.flatMap(({ username }) => (username === undefined ? [] : nameKey(username))));
+    const rows = await this.db<UserRow>('users')
+      .whereIn('nameKey', [...keys])
+      .where('importId', '<=', importId)
+      .select('id', 'nameKey', 'enabled', 'imported', 'sessionsEndedAtMs');
+    this.#users = new Map(rows.map((row) => [row.nameKey, row]));
+  }
+
+  userIdOf({ username }: StoredToken): string | undefined {
+    return username === undefined ? undefined : this.#users.get(nameKey(username))?.id;
+  }
+
+  whyLost({ kind, clientId, username }: StoredToken): string | undefined {
+    const client = this.#clients.get(clientId);
+    if (!client) return 'its client is not among the clients';
+    if (!client.enabled) return 'its client is disabled';
+    if (client.sessionsEndedAtMs !== null) return 'its client’s sessions were revoked in Keyturn';
+    if (kind === 'refresh' && !client.grants.includes('refresh_token'))
+      return 'its client lacks the refresh_token grant';
+    if (username === undefined) return undefined;
+    const known = this.#users.get(nameKey(username));
+    const source = this.sourceUsers.find('nameKey', nameKey(username));
+    if (!known && !source) return this.hasDirectory ? undefined : 'its user is not among the users';
+    const followsSource =
+      source && (!known || (known.imported && wasImportedEnabled(known.imported) !== source.enabled));
+    if (!(followsSource ? source : known)?.enabled) return 'its user is disabled';
+    return known?.sessionsEndedAtMs ? 'its user’s sessions were revoked in Keyturn' : undefined;
+  }
+}

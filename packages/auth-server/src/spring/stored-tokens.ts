@@ -1,0 +1,91 @@
+import type { Database } from '@keyturn/service/database/open';
+import { decodeJwt } from 'jose';
+import type { Change } from '../storage/change.js';
+import type { Counters } from '../storage/counters.js';
+import { digestOf } from '../storage/ids.js';
+import { insertRows } from '../storage/sql.js';
+
+// The tokens of an old server's JdbcTokenStore or RedisTokenStore, by their digests. Each import writes a store's
+// tokens anew, and a counter names the import whose rows hold. So a token that the old server has revoked since the
+// import before stops working in the very commit that brings the new ones.
+
+export const TOKEN_STORES = ['jdbc', 'redis'] as const;
+export type TokenStoreName = (typeof TOKEN_STORES)[number];
+
+/** Stands in for the expiry of a token that Spring was told never to expire. */
+export const FAR_MS = 4_102_444_800_000;
+
+/** A stored format. */
+export interface StoredToken {
+  kind: 'access' | 'refresh';
+  clientId: string;
+  username?: string | undefined;
+  /** Keeps the token from a later holder of the name. Absent for a directory's user whom Keyturn had not met. */
+  userId?: string | undefined;
+  scopes: string[];
+  expiresAtMs: number;
+  /** Of a refresh token: when the last of its access tokens expires. */
+  accessExpiresAtMs?: number | undefined;
+  /** The rest are an access token's. This one is `sessionKeyOf` its refresh token. */
+  sessionKey?: string | undefined;
+  audiences?: string[];
+  authorities?: string[] | null;
+  claims?: Record<string, unknown> | undefined;
+}
+
+export const isJwt = (token: string): boolean => /^eyJ[\w-]+\.[\w-]+\.[\w-]*$/.test(token);
+
+/** What stands for the token's `jti`. A stored JWT keeps its own, so that it is one token with or without the key. */
+export function sessionKeyOf(token: string): string {
+  try {
+    const { jti } = isJwt(token) ? decodeJwt(token) : {};
+    if (typeof jti === 'string' && /^[\x21-\x7e]{1,255}$/.test(jti)) return jti;
+  } catch {
+    // It only looks like a JWT.
+  }
+  return `stored-${digestOf(`id ${token}`).slice(0, 32)}`;
+}
+
+/** Of an import that has not committed, they have no effect. */
+export function writeStoredTokens(
+  db: Database,
+  store: TokenStoreName,
+  importId: number,
+  tokens: readonly [digest: string, token: StoredToken][],
+): Promise<void> {
+  const rows = tokens.map(([digest, { kind, expiresAtMs, ...details }]) => ({
+    id: `${importId} ${store} ${digest}`,
+    store,
+    importId,
+    kind,
+    expiresAtMs,
+    details: JSON.stringify(details),
+  }));
+  return insertRows(db, 'storedTokens', rows);
+}
+
+export const hasStoredTokens = (counters: Counters): boolean =>
+  TOKEN_STORES.some((store) => counters[`${store}Tokens`] > 0);
+
+export async function findStoredToken(
+  db: Database,
+  counters: Counters,
+  token: string,
+): Promise<StoredToken | undefined> {
+  if (!hasStoredTokens(counters)) return undefined;
+  const ids = TOKEN_STORES.map((store) => `${counters[`${store}Tokens`]} ${store} ${digestOf(token)}`);
+  const row = await db('storedTokens').whereIn('id', ids).first();
+  return row && { kind: row.kind, expiresAtMs: row.expiresAtMs, ...JSON.parse(row.details) };
+}
+
+/** Deletes up to this many rows that no longer hold, and returns how many. */
+export async function deleteReplacedTokens({ db, counters }: Change, limit: number): Promise<number> {
+  let deleted = 0;
+  for (const store of TOKEN_STORES) {
+    const replaced = db('storedTokens')
+      .where({ store })
+      .where('importId', '<', counters[`${store}Tokens`] || counters.imports + 1);
+    deleted += await db('storedTokens').whereIn('id', replaced.limit(limit).select('id')).delete();
+  }
+  return deleted;
+}
