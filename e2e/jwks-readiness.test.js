@@ -101,6 +101,17 @@ test('an old token that lives longer moves the time, and a newer one or an impor
   await verdict().toMatchObject(unknown('since the last import'));
 });
 
+test('a stored access token that outlives the estimate moves the time', async () => {
+  const { server, traffic, verdict } = await moving();
+  await traffic();
+  const { db, now } = server.store;
+  const columns = Object.entries(await db('storedTokens').columnInfo());
+  const blank = (text) => Object.fromEntries(columns.map(([name, { type }]) => [name, type === 'text' ? text : 0]));
+  await db('storedTokens').insert({ ...blank('a'), kind: 'access', expiresAtMs: now() + DAY });
+  await db('storedTokens').insert({ ...blank('b'), kind: 'refresh', expiresAtMs: now() + 30 * DAY });
+  await verdict().toMatchObject({ ...inHours(24), detail: expect.stringContaining('token store') });
+});
+
 test('tokens signed with the old secret must expire first, after an unpin', async () => {
   const { server, traffic, verdict, unpin } = await moving({ pin: [APP[0]] });
   await traffic();

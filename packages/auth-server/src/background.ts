@@ -1,9 +1,12 @@
+import { setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { tendWriteAheadLog } from '@keyturn/service/database/aside';
 import { isPostgres } from '@keyturn/service/database/open';
 import type { Logger } from '@keyturn/service/logger';
 import type { Services } from './http/services.js';
 import { scheduleTimes } from './keys/rotation.js';
+import { RotationNotice } from './keys/rotation-notice.js';
+import { recordKeyCallers } from './keys/token-key-callers.js';
 import { finishKilledImport } from './spring/import/staged-changes.js';
 import { SwitchRecorder } from './spring/traffic-switch.js';
 import { describeClockTrouble } from './storage/clock.js';
@@ -18,6 +21,8 @@ export function startBackground(
   logger: Logger,
 ): () => Promise<void> {
   const stop = new AbortController();
+  // Each task waits on it, and Node takes more than ten listeners for a leak.
+  setMaxListeners(0, stop.signal);
 
   async function every(ms: number, task: string, run: () => Promise<unknown>): Promise<void> {
     let isFailing = false;
@@ -46,6 +51,9 @@ export function startBackground(
 
   const switchRecorder = new SwitchRecorder(store, clients);
   const recordTraffic = (): Promise<void> => activity.sightings.drainTraffic((seen) => switchRecorder.record(seen));
+  const notice = new RotationNotice(store, keys, logger);
+  const recordCallers = (): Promise<boolean> =>
+    activity.sightings.drainKeyFetches((seen) => recordKeyCallers(store, seen));
 
   const running = [
     every(POLL_MS, 'watch', () => watcher.sync()),
@@ -60,14 +68,15 @@ export function startBackground(
     every(250, 'checkpoint', () => tendWriteAheadLog(store.db)),
     every(1000, 'activity', () => activity.flush()),
     every(1000, 'traffic', recordTraffic),
+    every(1000, 'token_key', async () => notice.giveIfDue({ hasNewCallers: await recordCallers() })),
     every(2000, 'import', () => finishKilledImport({ ...store, actor: 'server' }, stop.signal)),
     every(30_000, 'sweep', () => sweep(store, settings)),
   ];
   return async () => {
     stop.abort();
     await Promise.all(running);
-    await Promise.all([log.flush(true), activity.flush(), recordTraffic(), signOff(store)]).catch((err: unknown) =>
-      logger.error({ err }, 'the last sign-ins were not written to the audit log'),
+    await Promise.all([log.flush(true), activity.flush(), recordTraffic(), recordCallers(), signOff(store)]).catch(
+      (err: unknown) => logger.error({ err }, 'the last sign-ins were not written to the audit log'),
     );
   };
 }

@@ -6,8 +6,10 @@ import { type Command, Option } from 'commander';
 import { importLegacyKey, legacyPem, legacySecret, removeLegacyKey, unpinClient } from '../keys/legacy.js';
 import { listKeys } from '../keys/rotation.js';
 import { ACCESS_ALGORITHMS } from '../keys/schedule.js';
+import { readMoveMarks } from '../storage/move-marks.js';
 import { isoTime } from '../storage/time.js';
 import { durationText, type JsonOption, repeated, stdinBytes, withServices } from './command.js';
+import { addKeyCallerCommands, callersOf, warnOfCallers } from './key-callers.js';
 
 interface LegacyOptions extends JsonOption {
   secretStdin?: boolean;
@@ -48,15 +50,29 @@ function addLegacyCommands(keys: Command): void {
     .command('unpin <client>')
     .description('sign this client’s tokens with the rotating key again')
     .action((id: string, options: JsonOption) =>
-      withServices(async (_services, audited) => print(options, await unpinClient(audited, id), `Unpinned ${id}.`)),
+      withServices(async ({ store }, audited) => {
+        print(options, await unpinClient(audited, id), `Unpinned ${id}.`);
+        warnOfCallers(
+          await callersOf(store, 'legacy'),
+          `refuse the new tokens of ${id} (keys import-legacy --pin-client pins it again)`,
+        );
+      }),
     );
   keys
     .command('remove-legacy')
     .description('forget the old server’s key, and unpin every client')
     .action((options: JsonOption) =>
-      withServices((_services, audited) =>
-        removeLegacyKey(audited).then(() => print(options, { removed: true }, 'Removed the legacy key.')),
-      ),
+      withServices(async ({ store }, audited) => {
+        const callers = await callersOf(store, 'legacy');
+        await removeLegacyKey(audited);
+        print(options, { removed: true }, 'Removed the legacy key.');
+        warnOfCallers(callers, 'still trust the old key, and refuse every new token');
+        const { unpinnedUntilMs } = await readMoveMarks(store.db);
+        if (unpinnedUntilMs > store.now())
+          warn(
+            `Warning: apps may hold tokens of the old key until ${isoTime(unpinnedUntilMs)}. Those are void now, and the apps must refresh.`,
+          );
+      }),
     );
 }
 
@@ -78,13 +94,14 @@ export function addKeyCommands(program: Command): void {
     .option('--now', 'do not wait for that')
     .addOption(new Option('--alg <alg>', 'move to this algorithm').choices(ACCESS_ALGORITHMS))
     .action((options: JsonOption & { now?: boolean; alg?: string }) =>
-      withServices(async ({ rotator }, audited) => {
+      withServices(async ({ rotator, store }, audited) => {
         const rotation = await rotator.rotate(audited, options);
         const { outcome, kid, at } = rotation;
         if (outcome === 'early')
           warn(
             'Warning: the new key has not been published for the propagation time. Verifiers with a cached key set may refuse new tokens until they fetch it again.',
           );
+        warnOfCallers(await callersOf(store, 'rotating'), `refuse new tokens from ${at} until they are restarted`);
         const scheduled = `Scheduled: ${kid} signs from ${at}, when it has been published for the propagation time. --now does not wait.`;
         print(
           options,
@@ -109,4 +126,5 @@ export function addKeyCommands(program: Command): void {
       }),
     );
   addLegacyCommands(keys);
+  addKeyCallerCommands(keys);
 }

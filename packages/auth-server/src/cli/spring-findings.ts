@@ -5,6 +5,7 @@ import { isoTime } from '../storage/time.js';
 import { nameKey } from '../users/fields.js';
 import { findUsers } from '../users/queries.js';
 import { type Finding, finding } from './finding.js';
+import { keyCallersFinding } from './key-callers.js';
 
 const NAMES_PER_QUERY = 500;
 
@@ -60,6 +61,7 @@ export async function* springFindings(services: Services, switchedAtMs?: number)
     oldUserHashes + oldClientHashes.length > 0 && ['warn', left, 'Each becomes argon2id at its first sign-in'],
   );
   yield await jwksFinding(services, switchedAtMs);
+  yield await keyCallersFinding(store);
   yield finding(
     'pinned clients',
     'None',

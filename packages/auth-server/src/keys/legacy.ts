@@ -10,6 +10,7 @@ import { newId } from '../storage/ids.js';
 import { inBatches } from '../storage/in-batches.js';
 import { NO_TRAFFIC, readMoveMarks, setMoveMarks } from '../storage/move-marks.js';
 import { fingerprintOf, noteRevokedKey } from './receipts.js';
+import { dropOldServerCallers, noteOldServerCallers } from './token-key-callers.js';
 import type { Vault } from './vault.js';
 
 /** The fixed key of the server that Keyturn replaces. There is at most one. */
@@ -96,8 +97,11 @@ export function importLegacyKey(
       .insert({ ...key, privateKey, hasSigned: Number(hasSigned) })
       .onConflict('kid')
       .merge();
-    // The old server's key is taken over before its traffic is.
-    if (!old) await setMoveMarks(db, NO_TRAFFIC);
+    if (!old) {
+      // The old server's key is taken over before its traffic is.
+      await setMoveMarks(db, NO_TRAFFIC);
+      await noteOldServerCallers(db, key.kid);
+    }
     for (const id of options.pin) await applyClientPatch(work, id, { pinned: true });
     await touch('keys');
     await audit('key.legacy-imported', key.kid, { alg: key.alg });
@@ -144,6 +148,7 @@ export async function deleteLegacyKey(work: Change): Promise<boolean> {
   if (!row) return false;
   await unpin(work, await pinnedClientIds(work.db));
   await work.db('legacyKeys').delete();
+  await dropOldServerCallers(work.db);
   await work.revoke(row.kid, await work.horizon('access'));
   await noteRevokedKey(work, fingerprintOf(row.kid));
   await work.touch('keys');

@@ -30,12 +30,12 @@ export async function checkToken(services: TokenCheckers, request: ClientRequest
 export function tokenKey(
   { legacy, signers, verifiers }: KeyRing,
   isAnyPinned: boolean,
-): { alg: string; value: string } {
+): { kid: string; alg: string; value: string } {
   const active = verifiers.get(signers.access.kid);
   if (!active) throw new Error('The active key has no public half');
-  const { alg, key } =
+  const { kid, alg, key } =
     isAnyPinned && legacy?.verifier.type === 'public'
-      ? { alg: legacy.alg, key: legacy.verifier }
-      : { alg: active.alg, key: KeyObject.from(active.key) };
-  return { alg: JCA_NAMES[alg] ?? alg, value: key.export({ type: 'spki', format: 'pem' }).toString().trim() };
+      ? { kid: legacy.kid, alg: legacy.alg, key: legacy.verifier }
+      : { kid: active.kid, alg: active.alg, key: KeyObject.from(active.key) };
+  return { kid, alg: JCA_NAMES[alg] ?? alg, value: key.export({ type: 'spki', format: 'pem' }).toString().trim() };
 }

@@ -76,7 +76,9 @@ export async function jwksReadiness(
   if (found) return found;
 
   const lifetimeMs = oldLifetimeMs(marks, counters, clients, now());
+  const stored = await db('storedTokens').where({ kind: 'access' }).max({ untilMs: 'expiresAtMs' }).first();
   const known = [
+    { untilMs: Number(stored?.untilMs ?? 0), what: 'an access token from the old token store' },
     { untilMs: marks.oldTokensUntilMs, what: 'an old access token that Keyturn was shown' },
     { untilMs: marks.secretTokensUntilMs, what: 'the last token that Keyturn signed with the old secret' },
   ];

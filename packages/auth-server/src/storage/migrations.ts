@@ -5,6 +5,7 @@ import { timelinesAndUptime } from './migrations/003-timelines-and-uptime.js';
 import { stagedImports } from './migrations/004-staged-imports.js';
 import { roleRemoval } from './migrations/005-role-removal.js';
 import { attributesAndStoredTokens } from './migrations/006-attributes-and-stored-tokens.js';
+import { tokenKeyCallers } from './migrations/007-token-key-callers.js';
 
 /** Released migrations never change. Add a new one after them. */
 export const SCHEMA: Schema = {
@@ -17,6 +18,7 @@ export const SCHEMA: Schema = {
     '004-staged-imports': stagedImports,
     '005-role-removal': roleRemoval,
     '006-attributes-and-stored-tokens': attributesAndStoredTokens,
+    '007-token-key-callers': tokenKeyCallers,
   },
 };
 
@@ -43,4 +45,5 @@ export const TABLES = {
   activity: 'id',
   stagedChanges: 'position',
   storedTokens: 'id',
+  tokenKeyCallers: 'id',
 } as const;

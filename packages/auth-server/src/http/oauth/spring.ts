@@ -1,5 +1,6 @@
 import { authenticated, permitAll } from '@keyturn/guard';
 import { principal } from '@keyturn/guard/koa';
+import { basicCredentials } from '@keyturn/service/http/basic';
 import { type Route, route } from '@keyturn/service/http/routes';
 import { z } from 'zod';
 import { currentUser, whyNotForApi } from '../../spring/current-user.js';
@@ -8,7 +9,7 @@ import { invalidToken, type RouteServices } from '../context.js';
 import { CLIENT_ROUTE, readClientRequest } from './client-call.js';
 
 export function springRoutes(services: RouteServices): Route[] {
-  const { keys, clients } = services;
+  const { keys, clients, activity, addressOf } = services;
   const check: Route['handle'] = async (ctx) =>
     checkToken(services, await readClientRequest(services, ctx, { allowsQuery: true }));
   return [
@@ -19,11 +20,14 @@ export function springRoutes(services: RouteServices): Route[] {
       path: '/oauth/token_key',
       summary: 'The public key, as Spring gives it',
       rule: permitAll,
-      handle: () =>
-        tokenKey(
-          keys.ring,
-          clients.all.some(({ pinned }) => pinned),
-        ),
+      handle(ctx) {
+        const isAnyPinned = clients.all.some(({ pinned }) => pinned);
+        const { kid, ...answer } = tokenKey(keys.ring, isAnyPinned);
+        // Only a real client's id is kept: any other text might be a secret. Checking the secret would cost a hash.
+        const clientId = clients.get(basicCredentials(ctx.get('authorization'))?.name ?? '')?.id ?? null;
+        activity.sightings.keyFetch({ clientId, address: addressOf(ctx.req), kid });
+        return answer;
+      },
     },
     route({
       method: 'GET',
