@@ -24,7 +24,6 @@ beforeAll(async () => {
   await startWithClock(site);
   await site.addUser({ username: 'zoë', password: 'crème brûlée' });
   await site.addUser({ username: 'euro', password: 'price-in-€-only' });
-  await site.addUser({ username: 'twice', password: 'looks-like-Ã©' });
 });
 
 test.each([
@@ -33,11 +32,17 @@ test.each([
   [`${FORM};CharSet="latin1"`, 'username=zo%EB&password=crème+brûlée'],
   [`${FORM}; charset=windows-1252`, 'username=euro&password=price-in-%80-only'],
   [`${FORM}; charset=ISO-8859-15`, 'username=euro&password=price-in-%A4-only'],
-  [LATIN, 'username=twice&password=looks-like-%C3%A9'],
   [LATIN, 'username=john.doe&password=jwtpass'],
   [`${FORM}; charset=US-ASCII`, 'username=euro&password=price-in-%E2%82%AC-only'],
   [`${FORM}; charset=`, 'username=euro&password=price-in-%E2%82%AC-only'],
 ])('a form is read as it is declared: %s, %s', async (type, fields) => {
+  expect(outcome(await signIn(type, fields))).toBe('200');
+});
+
+test.each([
+  [LATIN, 'username=euro&password=price-in-%E2%82%AC-only'],
+  [`${FORM}; charset=klingon`, 'username=john.doe&password=jwtpass'],
+])('UTF-8 under a wrong label works, as it did in 0.1.0: %s, %s', async (type, fields) => {
   expect(outcome(await signIn(type, fields))).toBe('200');
 });
 
@@ -76,10 +81,10 @@ test.each([
 });
 
 test.each([
-  ['The charset klingon is not supported', () => signIn(`${FORM}; charset=klingon`, 'username=a&password=b')],
-  ['The charset base64 is not supported', () => signIn(`${FORM}; charset=base64`, 'username=a&password=b')],
-  ['The charset klingon is not supported', () => multipart('', 'klingon', {})],
-  ['The charset klingon is not supported', () => post('/login', 'application/json; charset=klingon', '{}')],
+  ['The charset klingon is not supported', () => signIn(`${FORM}; charset=klingon`, 'username=a&password=%E9')],
+  ['The charset base64 is not supported', () => signIn(`${FORM}; charset=base64`, 'username=a&password=%E9')],
+  ['The charset klingon is not supported', () => multipart('', 'klingon', { username: 'zoë' })],
+  ['The charset klingon is not supported', () => post('/login', 'application/json; charset=klingon', '"é"')],
   ['not valid in the charset', () => signIn(`${FORM}; charset=windows-1252`, 'username=a&password=%81')],
   ['not valid UTF-8', () => signIn(FORM, 'username=zo%EB&password=b')],
   ['not valid UTF-8', () => multipart('', '', { username: 'zoë' })],

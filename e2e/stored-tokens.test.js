@@ -217,6 +217,24 @@ describeWith(['initdb'], 'a JdbcTokenStore', () => {
     expect(outcome(await refresh(deleted))).toBe(REFUSED);
   });
 
+  test('gives each device a session of its own where the client rotates, until it is removed', async () => {
+    const old = oldSignIn('ada');
+    const { site, server, refresh, check } = await moved(testScope(), [old]);
+    await site.cli('clients update shop --refresh rotate');
+    let devices = [];
+    for (const _ of ['phone', 'tablet', 'laptop']) {
+      devices = await atOnce(devices.length + 1, (at) => refresh(devices[at]?.body ?? old));
+      expect(tally(devices)).toEqual({ 200: devices.length });
+      await server.travel(HOUR / 4);
+    }
+    expect((await site.attempt('doctor')).stdout).toMatch(/warn +stored tokens/);
+    expect((await site.attempt('keys remove-legacy')).stdout).toBe('Removed the old server’s stored tokens.\n');
+    expect(outcome(await refresh(old))).toBe(REFUSED);
+    expect(outcome(await check(old))).toBe(INVALID);
+    expect(outcome(await refresh(devices[0].body))).toBe('200');
+    expect(await server.store.db('storedTokens')).toEqual([]);
+  });
+
   test('that cannot be read at all stops the import, and the last one’s tokens stay', async () => {
     const old = oldSignIn('ada');
     const { site, from, command, refresh } = await moved(testScope(), [old]);

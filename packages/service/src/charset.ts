@@ -1,3 +1,4 @@
+import { isUtf8 } from 'node:buffer';
 import { MIMEType } from 'node:util';
 import { invalid } from './problem.js';
 import { strictUtf8 } from './text.js';
@@ -18,15 +19,19 @@ export function typeParameter(contentType: string | undefined, name: string): st
   }
 }
 
-/** The declared charset decides, and UTF-8 where there is none. A guess could change a password in silence. */
+/**
+ * Valid UTF-8 is read as that whatever is declared, as in every release: Java's HTTP libraries declare Latin-1 by default
+ * for forms that the app has encoded in UTF-8. The declared charset reads the rest.
+ */
 export async function decoderFor(charset = ''): Promise<Decoder> {
   if (UTF_8.test(charset)) return strictUtf8;
   const iconv = (await import('iconv-lite')).default;
-  const shown = /^[\w.:-]{1,40}$/.test(charset) ? `The charset ${charset}` : 'The declared charset';
-  // iconv-lite also knows UTF-16 and base64, in which the signs between the fields would not be themselves.
-  if (!iconv.encodingExists(charset) || iconv.decode(Buffer.from(FORM_SYNTAX), charset) !== FORM_SYNTAX)
-    throw invalid(`${shown} is not supported; send UTF-8 or ISO-8859-1`);
   return (bytes, what) => {
+    if (isUtf8(bytes)) return strictUtf8(bytes, what);
+    const shown = /^[\w.:-]{1,40}$/.test(charset) ? `The charset ${charset}` : 'The declared charset';
+    // iconv-lite also knows UTF-16 and base64, in which the signs between the fields would not be themselves.
+    if (!iconv.encodingExists(charset) || iconv.decode(Buffer.from(FORM_SYNTAX), charset) !== FORM_SYNTAX)
+      throw invalid(`${shown} is not supported; send UTF-8 or ISO-8859-1`);
     const text = iconv.decode(bytes, charset);
     if (text.includes('\ufffd')) throw invalid(`${what} is not valid in the charset that is declared for it`);
     return text;

@@ -6,6 +6,7 @@ import { type Command, Option } from 'commander';
 import { importLegacyKey, legacyPem, legacySecret, removeLegacyKey, unpinClient } from '../keys/legacy.js';
 import { listKeys } from '../keys/rotation.js';
 import { ACCESS_ALGORITHMS } from '../keys/schedule.js';
+import { forgetStoredTokens } from '../spring/stored-tokens.js';
 import { readMoveMarks } from '../storage/move-marks.js';
 import { isoTime } from '../storage/time.js';
 import { durationText, type JsonOption, repeated, stdinBytes, withServices } from './command.js';
@@ -60,12 +61,15 @@ function addLegacyCommands(keys: Command): void {
     );
   keys
     .command('remove-legacy')
-    .description('forget the old server’s key, and unpin every client')
+    .description('forget the old server’s key and stored tokens, and unpin every client')
     .action((options: JsonOption) =>
       withServices(async ({ store }, audited) => {
         const callers = await callersOf(store, 'legacy');
-        await removeLegacyKey(audited);
-        print(options, { removed: true }, 'Removed the legacy key.');
+        const hadTokens = await forgetStoredTokens(audited);
+        const removesKey = !hadTokens || (await store.db('legacyKeys').first('kid')) !== undefined;
+        if (removesKey) await removeLegacyKey(audited);
+        const removed = [removesKey && 'the legacy key', hadTokens && 'the old server’s stored tokens'];
+        print(options, { removed: true }, `Removed ${removed.filter(Boolean).join(' and ')}.`);
         warnOfCallers(callers, 'still trust the old key, and refuse every new token');
         const { unpinnedUntilMs } = await readMoveMarks(store.db);
         if (unpinnedUntilMs > store.now())

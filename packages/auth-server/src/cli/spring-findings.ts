@@ -39,7 +39,9 @@ export async function* springFindings(services: Services, switchedAtMs?: number)
     oldClientHashes,
     importedUsers,
     legacyKey,
+    storedTokens,
     pinnedClients,
+    keepingClients,
     legacyTokens,
     queryStrings,
     passwordGrants,
@@ -80,6 +82,18 @@ export async function* springFindings(services: Services, switchedAtMs?: number)
       'When no legacy token arrives and no client is pinned, run: keyturn keys remove-legacy',
     ],
   );
+  if (storedTokens)
+    yield finding('stored tokens', '', [
+      'warn',
+      `The old store’s refresh tokens are exchanged until ${storedTokens.acceptUntil}`,
+      'When no legacy token arrives, run: keyturn keys remove-legacy',
+    ]);
+  if (keepingClients.length > 0)
+    yield finding('way back', '', [
+      'warn',
+      `The apps of ${keepingClients.join(', ')} keep their old refresh tokens, and are logged out when those are no longer exchanged`,
+      'Well before that, run: keyturn clients update CLIENT --no-keep-legacy-refresh',
+    ]);
   yield usage(
     'legacy tokens',
     legacyTokens,

@@ -1,6 +1,7 @@
 import type { z } from 'zod';
 
-const MAX_ANSWER_BYTES = 65_536;
+/** Room for the most authorities that a source may give. */
+const MAX_ANSWER_BYTES = 1_048_576;
 
 /** Posts JSON to an operator's service. Credentials in the URL become Basic ones, and no redirect is followed. */
 export function jsonEndpoint(url: string, timeoutMs: number): (body: object) => Promise<Response> {

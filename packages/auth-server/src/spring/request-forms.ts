@@ -3,7 +3,7 @@ import { collectParameters, type Parameters, parseForm, parseFormBody } from '@k
 import { basicCredentials } from '@keyturn/service/http/basic';
 import { invalid } from '@keyturn/service/problem';
 import type { ClientCache } from '../clients/cache.js';
-import type { Client } from '../clients/client.js';
+import { type Client, isCustomGrantName } from '../clients/client.js';
 import { invalidClient } from '../oauth/client-authentication.js';
 import type { ClientCall } from '../oauth/request.js';
 import type { Activity } from '../storage/activity.js';
@@ -54,7 +54,9 @@ function spellings(text: string): string[] {
 }
 
 export async function respell(request: RawRequest, clients: ClientCache): Promise<RespelledRequest> {
-  const { parameters, usedQuery } = await servletParameters(request);
+  const { parameters, usedQuery: hasOauthQuery } = await servletParameters(request);
+  // Any parameter may be a custom grant's secret.
+  const usedQuery = hasOauthQuery || (request.query !== '' && isCustomGrantName(parameters.grant_type ?? ''));
   // Spring takes any number of spaces between scopes.
   parameters.scope &&= splitScopes(parameters.scope.trim()).join(' ');
   const { client_id, client_secret } = parameters;

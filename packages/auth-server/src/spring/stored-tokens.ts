@@ -1,8 +1,9 @@
 import type { Database } from '@keyturn/service/database/open';
 import { decodeJwt } from 'jose';
-import type { Change } from '../storage/change.js';
-import type { Counters } from '../storage/counters.js';
+import { type AuditedStore, change } from '../storage/change.js';
+import { type Counters, readCounters } from '../storage/counters.js';
 import { digestOf } from '../storage/ids.js';
+import { idsOf, inBatches, ROWS_PER_BATCH } from '../storage/in-batches.js';
 import { insertRows } from '../storage/sql.js';
 
 // The tokens of an old server's JdbcTokenStore or RedisTokenStore, by their digests. Each import writes a store's
@@ -78,14 +79,28 @@ export async function findStoredToken(
   return row && { kind: row.kind, expiresAtMs: row.expiresAtMs, ...JSON.parse(row.details) };
 }
 
-/** Deletes up to this many rows that no longer hold, and returns how many. */
-export async function deleteReplacedTokens({ db, counters }: Change, limit: number): Promise<number> {
-  let deleted = 0;
+/** Deletes the rows that no longer hold. They have no effect, so what a killed run leaves can wait for the next. */
+export async function deleteReplacedTokens(db: Database): Promise<void> {
+  const counters = await readCounters(db);
   for (const store of TOKEN_STORES) {
     const replaced = db('storedTokens')
       .where({ store })
-      .where('importId', '<', counters[`${store}Tokens`] || counters.imports + 1);
-    deleted += await db('storedTokens').whereIn('id', replaced.limit(limit).select('id')).delete();
+      .where('importId', '<=', counters.imports)
+      .whereNot({ importId: counters[`${store}Tokens`] });
+    await inBatches(await idsOf(db, replaced.select('id')), ROWS_PER_BATCH, (ids) =>
+      db('storedTokens').whereIn('id', ids).delete(),
+    );
   }
-  return deleted;
+}
+
+/** Sessions that were begun with them go on. False if there were none. */
+export async function forgetStoredTokens(audited: AuditedStore): Promise<boolean> {
+  const hadAny = await change(audited, async ({ counters, set, audit }) => {
+    if (!hasStoredTokens(counters)) return false;
+    for (const store of TOKEN_STORES) await set(`${store}Tokens`, 0);
+    await audit('import.tokens-removed', 'spring');
+    return true;
+  });
+  await deleteReplacedTokens(audited.db);
+  return hadAny;
 }

@@ -31,7 +31,8 @@ export async function sweep(
 
   for (const table of ['opaqueTokens', 'throttles', 'browserRecords', 'browserSignIns', 'clientChanges'] as const)
     await deleteBefore(table, 'expiresAtMs', nowMs);
-  for (const table of ['revocations', 'endings'] as const) await deleteBefore(table, 'expiresAtMs', nowMs - KEPT_MS);
+  for (const table of ['revocations', 'endings', 'storedTokens'] as const)
+    await deleteBefore(table, 'expiresAtMs', nowMs - KEPT_MS);
   await deleteBefore('activity', 'atMs', nowMs - ACTIVITY_RETENTION_MS);
   await deleteBefore('audit', 'atMs', nowMs - audit.auditRetention);
 

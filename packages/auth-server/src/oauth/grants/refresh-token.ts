@@ -1,6 +1,7 @@
 import { invalidGrant } from '@keyturn/service/problem';
 import { endSessions } from '../../sessions/ending.js';
 import { auditedAsClient } from '../../storage/change.js';
+import { newId } from '../../storage/ids.js';
 import { reachOf } from '../../tokens/authorization.js';
 import { grantedUserScopes, mayHaveScope, scopesFor } from '../../tokens/scopes.js';
 import { required } from '../request.js';
@@ -14,7 +15,7 @@ export const refreshTokenGrant: Grant = {
     const token = required(parameters, 'refresh_token');
     const checked = await reader.unexpired(token);
     if (!checked.valid) throw invalidGrant(checked.reason);
-    const { kind, claims, legacySession, proof } = checked;
+    const { kind, claims, legacySession, isFromOldStore, proof } = checked;
     if (kind !== 'refresh') throw invalidGrant('The token is not a refresh token');
     if (claims.client_id !== client.id) throw invalidGrant("The refresh token is another client's");
     if (legacySession) await sessions.insert(legacySession);
@@ -41,12 +42,16 @@ export const refreshTokenGrant: Grant = {
     const allowed = session.scopes.filter((scope) => mayHaveScope(client, scope));
     const scopes = scopesFor(user, grantedUserScopes(parameters.scope, { scopes: allowed, anyScope: false }));
     if (legacySession) activity.count(client.id, 'legacy-refresh-token');
+    // All of a user's devices may hold this token. Were they to rotate one session, each would look like a thief.
+    const needsOwnSession = isFromOldStore && client.refresh === 'rotate';
     return {
       client,
       scopes,
       reach: session.reach === 'identity' ? 'identity' : reachOf(client, browserId, scopes),
       signIn: { user, amr, atMs: signedInAtMs, browserId },
-      session: { kind: 'renewed', id, stored: session, renewal, refreshToken },
+      session: needsOwnSession
+        ? { kind: 'new', id: newId(), refreshable: true }
+        : { kind: 'renewed', id, stored: session, renewal, refreshToken },
     };
   },
 };

@@ -8,6 +8,7 @@ import { newId } from '../../storage/ids.js';
 import { nameKey } from '../../users/fields.js';
 import { findUsers } from '../../users/queries.js';
 import type { User } from '../../users/user.js';
+import { deleteReplacedTokens } from '../stored-tokens.js';
 import { Findings } from './findings.js';
 import { catchUp, importedUser } from './imported-users.js';
 import { readSourceClients, type SourceClient } from './read-clients.js';
@@ -172,7 +173,6 @@ class Run {
       },
       (work) => tokens?.takeEffect(work, staging.importId),
     );
-    await tokens?.deleteReplaced(staging);
   }
 }
 
@@ -209,6 +209,7 @@ export async function runImport(
         findings.note('An earlier import is not wholly applied yet, so its changes are counted again');
       await takeAll();
     }
+    if (staging && tokens) await deleteReplacedTokens(audited.db);
     const counts = { users: run.users, disabledUsers: source.disabledCount, clients: run.clients };
     return { dryRun: options.dryRun, ...counts, tokens: tokens?.summary, hashes, wrapping, notes: findings.notes };
   } finally {

@@ -1,7 +1,7 @@
 import type { Change } from '../../../storage/change.js';
 import type { Store } from '../../../storage/store.js';
 import { isoTime } from '../../../storage/time.js';
-import { deleteReplacedTokens, type StoredToken, TOKEN_STORES, writeStoredTokens } from '../../stored-tokens.js';
+import { type StoredToken, TOKEN_STORES, writeStoredTokens } from '../../stored-tokens.js';
 import type { Findings } from '../findings.js';
 import type { Staging } from '../staging.js';
 import { SourceTokens } from './source-tokens.js';
@@ -68,11 +68,6 @@ export class TokenImport {
     const hasJwts = this.#sources.some((source) => source.hasJwts || (source.count === 0 && counters.storedJwts));
     await set('storedJwts', hasJwts ? 1 : keepsOtherStore ? counters.storedJwts : 0);
     await set('storedTokensUntilMs', this.#acceptUntilMs);
-  }
-
-  /** After the commit. What this leaves has no effect, and goes with the next import. */
-  async deleteReplaced(staging: Staging): Promise<void> {
-    while ((await staging.step((work) => deleteReplacedTokens(work, BATCH)).catch(() => 0)) > 0);
   }
 
   close(): void {
