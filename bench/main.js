@@ -8,6 +8,7 @@ import * as gateway from './suites/gateway.js';
 import { glewlwyd } from './suites/glewlwyd.js';
 import * as grants from './suites/grants.js';
 import * as guard from './suites/guard.js';
+import * as importing from './suites/importing.js';
 import { neighbours } from './suites/neighbours.js';
 import { revocation, revocationInJava } from './suites/revocation.js';
 import * as scale from './suites/scale.js';
@@ -20,15 +21,17 @@ const SUITES = {
   revocation,
   revocationInJava,
   ...scale,
+  ...importing,
   neighbours,
   ...footprint,
 };
 const NEEDS = {
-  refreshPostgres: 'initdb',
-  importingPostgres: 'initdb',
-  neighbours: 'initdb',
-  glewlwyd: 'glewlwyd',
-  revocationInJava: 'mvn',
+  refreshPostgres: ['initdb'],
+  importingTokens: ['initdb', 'redis-server'],
+  importingPostgres: ['initdb'],
+  neighbours: ['initdb'],
+  glewlwyd: ['glewlwyd'],
+  revocationInJava: ['mvn'],
 };
 const FULL = {
   rounds: 5,
@@ -66,8 +69,9 @@ if (process.platform !== 'linux' || positionals.some((name) => !Object.hasOwn(SU
 }
 console.log(`${availableParallelism()} cores of ${cpus()[0].model}, Node ${process.versions.node}`);
 for (const name of positionals.length > 0 ? positionals : Object.keys(SUITES)) {
-  if (NEEDS[name] && !program(NEEDS[name])) {
-    console.error(`Skipped ${name}. To run it: ${HOW_TO_GET[NEEDS[name]]}`);
+  const missing = NEEDS[name]?.find((need) => !program(need));
+  if (missing) {
+    console.error(`Skipped ${name}. To run it: ${HOW_TO_GET[missing]}`);
     if (process.env.REQUIRE_SERVICES) process.exitCode = 1;
     continue;
   }

@@ -113,6 +113,12 @@ describe('custom grants', () => {
     expect(calls.length).toBe(before);
   });
 
+  test('a client that may not use the query string cannot put the code there', async () => {
+    const form = { grant_type: 'sms', phone: newPhone() };
+    const { body } = await site.oauth(`token?smsCode=${RIGHT}`, form, { auth });
+    expect(body.error_description).toContain('may not use the query string');
+  });
+
   test('a wrong code, an unknown user and a disabled one are refused', async () => {
     expect((await ask({ code: 'wrong' })).body.error_description).toBe('Bad credentials');
     expect((await ask({ as: 'nobody' })).body.error_description).toBe('Bad credentials');
