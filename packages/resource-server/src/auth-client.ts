@@ -32,9 +32,11 @@ export class AuthClient {
     try {
       const response = await fetch(issuerUrl.replace(/\/$/, '') + path, {
         ...init,
-        redirect: 'error',
+        // With 'error', Node's fetch can lose the signal to the garbage collector, and wait on a stalled body.
+        redirect: 'manual',
         signal: AbortSignal.timeout(TIMEOUT_MS),
       });
+      if (response.status >= 300 && response.status < 400) throw new Error('It answered with a redirect');
       return { response, body: await response.json() };
     } catch (cause) {
       throw unavailable('The authorization server is unavailable', cause);

@@ -29,7 +29,8 @@ export class Connection {
     const timer = setTimeout(() => abort.abort(new Error(`${issuer} did not answer in time`)), TIMEOUT_MS + waitMs);
     this.#pending.add(abort);
     try {
-      const response = await this.shared.fetch(target, { ...init, redirect: 'error', signal: abort.signal });
+      // With redirect: 'error', Node's fetch can lose the signal to the garbage collector, and wait on a stalled body.
+      const response = await this.shared.fetch(target, { ...init, redirect: 'manual', signal: abort.signal });
       const { status, headers } = response;
       const text = await response.text();
       if (status !== 200) return { status, headers, body: {} };
