@@ -4,7 +4,7 @@ import { ASKERS, answersAbout, answersOf, DISABLED } from './answers.js';
 import { byPassword, bySms, Device, templates } from './callers.js';
 import { differences } from './differences.js';
 import { startCurrentApi } from './java.js';
-import { ACCESS_SECONDS, addUsers, credentialsOf } from './old-data.js';
+import { ACCESS_SECONDS, addUsers, credentialsOf, setKioskLifetime } from './old-data.js';
 import { Operator } from './operator.js';
 import { Traffic } from './traffic.js';
 
@@ -66,6 +66,15 @@ export class Move {
     });
   }
 
+  /** It outlasts an import on a busy machine, and the lifetime that its client has: `doctor` must wait for it too. */
+  async #longLivedToken() {
+    const { database, issuer } = this.estate;
+    await setKioskLifetime(database, 3 * ACCESS_SECONDS);
+    const { body } = await send(`${issuer}/oauth/token`, { form: byPassword('late'), auth: credentialsOf('kiosk') });
+    await setKioskLifetime(database, ACCESS_SECONDS);
+    return body.access_token;
+  }
+
   async switchTraffic() {
     const { expect, estate, operator, proxy } = this;
     this.oldAnswers = await answersOf(estate);
@@ -73,16 +82,18 @@ export class Move {
     await this.#step('step 5', async () => {
       // Only the import that catches up knows of this user and session.
       this.late = await new Device(estate, 'late').signIn(byPassword('late'));
-      const { access_token } = this.late.tokens;
+      const access_token = await this.#longLivedToken();
       Object.assign(this.oldAnswers, await answersAbout(proxy.url, access_token, 'old token'));
       await operator.switchToKeyturn();
       expect(outcome(await whoami(this.jwksApi, access_token))).toBe('401 invalid_token');
       this.newAnswers = await answersAbout(proxy.url, access_token, 'old token');
       expect(outcome(this.newAnswers['check_token, old token'])).toBe('200');
-      expect((await operator.doctor())['jwks for APIs'].status).toBe('warn');
+      this.oldTokenExpiresAtMs = this.newAnswers['check_token, old token'].body.exp * 1000;
+      const { status } = (await operator.doctor())['jwks for APIs'];
+      if (Date.now() < this.oldTokenExpiresAtMs) expect(status).toBe('warn');
       await this.late.refresh();
     });
-    expect(await estate.signIns()).toEqual({ old: [...IN_TRAFFIC, ...ASKERS, 'late'].sort(), keyturn: {} });
+    expect(await estate.signIns()).toEqual({ old: [...IN_TRAFFIC, ...ASKERS, 'late', 'late'].sort(), keyturn: {} });
   }
 
   /** Gives the fields in which Keyturn's answers differ from the old server's. */
@@ -118,13 +129,13 @@ export class Move {
   async moveApisToJwks({ tellsTheTime }) {
     const { expect, estate, operator, proxy, traffic } = this;
     const { switchedAt } = operator;
-    let unreadableUntilMs = switchedAt.getTime() + ACCESS_SECONDS * 1000;
+    let unreadableUntilMs = Math.max(switchedAt.getTime() + ACCESS_SECONDS * 1000, this.oldTokenExpiresAtMs);
     if (this.old.secret) {
       await this.#step('step 6, to check_token', async () => {
         await operator.checkOrdersBy('RemoteTokenServices');
         const pinnedToken = (await this.newcomer.refresh()).tokens.access_token;
         expect(outcome(await whoami(this.jwksApi, pinnedToken))).toBe('401 invalid_token');
-        unreadableUntilMs = decodeJwt(pinnedToken).exp * 1000;
+        unreadableUntilMs = Math.max(unreadableUntilMs, decodeJwt(pinnedToken).exp * 1000);
         await operator.unpin();
       });
     }

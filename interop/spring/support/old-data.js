@@ -45,6 +45,7 @@ export async function newOldDatabase(postgres, { redirectUri, hasTokenTables }) 
     ['web', 'authorization_code,refresh_token', redirectUri],
     ['batch', 'client_credentials'],
     ['api', 'client_credentials'],
+    ['kiosk', 'password'],
   ];
   for (const [id, grants, uri] of clients) {
     await query(
@@ -55,3 +56,7 @@ export async function newOldDatabase(postgres, { redirectUri, hasTokenTables }) 
   }
   return url;
 }
+
+/** Sets the lifetime of the access tokens that the old server gives to `kiosk`. */
+export const setKioskLifetime = (url, seconds) =>
+  query(url, `update oauth_client_details set access_token_validity = $1 where client_id = 'kiosk'`, [seconds]);
