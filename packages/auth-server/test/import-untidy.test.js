@@ -61,6 +61,7 @@ test.each([
   ['isExpired', '', 'Y'],
   ['credentials_expired', '0', '1'],
   ['locked', '0', '9'],
+  ['enabled', '1.0', '0.0'],
   ['is_deleted', '0', '-1'],
   ['deleted_at', 'NULL', '2024-05-01 10:00:00'],
   ['delete_time', '0000-00-00 00:00:00', '1714557600'],

@@ -26,7 +26,8 @@ const FALSE = new Set(['false', 'f', '0', 'n', 'no', '\0', '\\0', "b'0'", '0x00'
 
 function bars(field: keyof typeof FLAGS, cell: string | null): boolean {
   const { sense } = FLAGS[field];
-  const text = cell?.toLowerCase();
+  // A column of numbers with a gap in it comes out of pandas as 1.0 and 0.0.
+  const text = cell?.toLowerCase().replace(/^(-?\d+)\.0$/, '$1');
   if (text === undefined && sense !== 'admits') return false;
   // MySQL's zero date, and 0 for a number of seconds.
   if (sense === 'barsOnceSet') return /[1-9a-z]/.test(text ?? '');
