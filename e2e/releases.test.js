@@ -78,7 +78,7 @@ describe.each(readdirSync(FIXTURES).filter((name) => !name.endsWith('.js')))('wh
     expect(answers.map(outcome)).toEqual(['400 invalid_grant', '200', '200', '200', '400 mfa_required', '200']);
     if (cookies) await expectBrowser(site, store);
     if (!tokens.stored) return;
-    expect((await site.oauth('check_token', { token: tokens.stored.access_token })).body.user_name).toBe('john.doe');
+    expect((await site.oauth('check_token', { token: tokens.stored.access_token })).body.user_name).toBe('Zoë Straße');
     expect(outcome(await site.refresh(tokens.stored))).toBe('200');
     expect((await site.admin('GET', `/users/${encodeURIComponent('Zoë Straße')}`)).body.attributes).toEqual({
       tenant: 'north',

@@ -9,7 +9,7 @@ import { TABLES } from '../packages/auth-server/dist/storage/migrations.js';
 import { query, startPostgres } from './support/databases.js';
 import { atOnce, outcome, send, tally } from './support/http.js';
 import { DAY, HOUR, startWithClock } from './support/in-process.js';
-import { boxed, list, object } from './support/java-objects.js';
+import { boxed, list, map, object } from './support/java-objects.js';
 import { OLD_SECRET, oldToken } from './support/old-tokens.js';
 import { run } from './support/processes.js';
 import { program } from './support/programs.js';
@@ -59,7 +59,13 @@ async function moved(siteScope, signIns, { inPostgres, args = [] } = {}) {
 for (const inPostgres of [false, true])
   describeWith(['initdb'], `a JdbcTokenStore, imported into ${inPostgres ? 'PostgreSQL' : 'SQLite'}`, () => {
     const member = (login) => object(['app.Member', { login, username: 'ada' }]);
-    const added = { tenant: 'north', teams: list([boxed(7)]), sub: 'root', upstream_token: 'upstream-hunter2' };
+    const added = {
+      tenant: 'north',
+      teams: list([boxed(7)]),
+      sub: 'root',
+      upstream_token: 'upstream-hunter2',
+      info: map({ password: 'hunter2' }),
+    };
     const old = {
       plain: oldSignIn('ada', { added, details: { client_secret: 'client-hunter2' } }),
       shared: oldSignIn('bo', { scopes: ['read', 'write', 'keyturn:write'] }),
@@ -107,7 +113,7 @@ for (const inPostgres of [false, true])
       expect(stdout).toMatch(
         /sessions: 8 go on, 7 do not\n.*1: its user is disabled.*access tokens: 9 go on, 5 do not/s,
       );
-      expect(stdout).toMatch(/left out of the old access tokens.*: sub, upstream_token/);
+      expect(stdout).toMatch(/left out of the old access tokens.*: sub, upstream_token, info/);
       for (const name of ['nameless', 'expired', 'disabled', 'deleted', 'damaged'])
         expect(outcome(await move.refresh(old[name])), name).toBe(REFUSED);
     });
@@ -186,6 +192,12 @@ for (const inPostgres of [false, true])
       await move.site.cli('users add flo --password-stdin', { input: 'correct horse battery' });
       expect(outcome(await move.refresh(old.flo))).toBe(REFUSED);
       expect(outcome(await move.check(old.flo))).toBe(INVALID);
+      // Nor does an import that adds a removed user again bring a revoked token back.
+      await move.site.cli('users remove eve');
+      for (const _ of ['once', 'twice']) {
+        expect((await move.site.cli(move.command)).tokens.sessions.lost['its user was removed in Keyturn']).toBe(2);
+        for (const name of ['flo', 'eve']) expect(outcome(await move.refresh(old[name])), name).toBe(REFUSED);
+      }
     });
 
     test('access tokens end with their expiry, and refresh tokens with the window', async () => {
@@ -198,6 +210,15 @@ for (const inPostgres of [false, true])
       expect((await refresh(old.member)).body.error_description).toMatch(/were accepted until/);
       expect(outcome(await refresh(exchanged))).toBe('200');
       expect(outcome(await check(old.forever))).toBe(INVALID);
+    });
+
+    test('a revocation after the window holds when that opens again', async () => {
+      await move.revoke(old.member.refresh_token);
+      await move.server.store
+        .db('counters')
+        .where({ name: 'storedTokensUntilMs' })
+        .increment('value', 30 * DAY);
+      expect((await move.refresh(old.member)).body.error_description).toBe('The session has been revoked');
     });
   });
 
@@ -215,6 +236,22 @@ describeWith(['initdb'], 'a JdbcTokenStore', () => {
     expect(outcome(await refresh(kept))).toBe('200');
     expect(outcome(await check(deleted))).toBe(INVALID);
     expect(outcome(await refresh(deleted))).toBe(REFUSED);
+  });
+
+  test('gives no token to a namesake, keeps no printed principal, and minds no expired JWT', async () => {
+    const printed = { principal: object(['app.User', { id: boxed(1) }]) };
+    const dead = { access_token: await oldToken(), accessUntilMs: 1000 };
+    const signIns = [oldSignIn('CY'), oldSignIn('root'), oldSignIn('User(password=hunter2)', printed)];
+    const { site, command, server } = await moved(testScope(), [...signIns, oldSignIn(undefined, dead)]);
+    await site.cli('users add root --password-stdin', { input: 'correct horse battery' });
+    const { tokens, notes } = await site.cli(command);
+    expect(tokens.sessions.lost).toEqual({
+      'its user’s name is spelled otherwise among the users': 1,
+      'its user’s name is that of someone who was added in Keyturn': 1,
+      'the store does not tell whose it is': 1,
+    });
+    expect(await server.store.db('storedTokens')).toEqual([]);
+    expect(notes.join()).not.toContain('JWT');
   });
 
   test('gives each device a session of its own where the client rotates, until it is removed', async () => {

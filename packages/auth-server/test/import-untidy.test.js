@@ -80,7 +80,10 @@ test.each([
 
 test.each(
   `lock_flag DEL_FLAG status userStatus account_state is_banned blocked suspended_at expires_at valid_until
-   end_date is_approved email_verified inactive frozen mfa_enabled totp_secret salt can_login archived`.split(/\s+/),
+   end_date is_approved email_verified inactive frozen mfa_enabled totp_secret salt can_login archived
+   acc_locked is_acc_lock mfa_secret_key totp_key password_reset_required must_change_password isdel userstate`.split(
+    /\s+/,
+  ),
 )('the column %s may bar a user', (name) => expect(mayBar(name)).toBe(true));
 
 test.each(
@@ -168,6 +171,24 @@ test('authorities are joined by id, with every digit of it', async () => {
   expect(users.ada.authorities).toEqual([]);
   expect(users.bo.authorities).toEqual(['ROLE_ADMIN']);
   await expect(imported({ users: rows.join('\n'), authorities })).rejects.toThrow(/ids are missing or repeated/);
+});
+
+test('of two ids the operator chooses, where another table is joined by one', async () => {
+  const users = adaAndBo('id,user_id', '1,2', '2,1');
+  const tables = { users, authorities: 'user_id,authority\n2,ROLE_ADMIN' };
+  await expect(imported(tables)).rejects.toThrow(/both id and user_id.*--column users.id=/);
+  expect((await imported(tables, { column: ['users.id=user_id'] })).users.ada.authorities).toEqual(['ROLE_ADMIN']);
+  expect((await imported({ users, authorities: 'username,authority\nbo,A' })).users.bo.authorities).toEqual(['A']);
+  const roles = { users: adaAndBo('id', 1, 2), roles: 'id,role_id,name\n1,2,A', userRoles: 'user_id,role_id\n1,1' };
+  await expect(imported(roles)).rejects.toThrow(/id and role_id\) could both be id/);
+});
+
+test('a client that is disabled in the source after its import is said to work still', async () => {
+  const { files } = await importer();
+  await files({ clients: `${CLIENTS},enabled\napp,${PW},password,1` });
+  const { notes } = await files({ clients: `${CLIENTS},enabled\napp,${PW},password,0` });
+  expect(notes).toMatch(/STILL WORK.*: app$/m);
+  expect(notes).not.toMatch(/are disabled here/);
 });
 
 test('attributes and names follow the source, and leave what was set here', async () => {

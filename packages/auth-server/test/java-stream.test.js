@@ -150,9 +150,10 @@ test('a subclass of User that keeps the name elsewhere is found out', () => {
 test.each([
   [{ grant_type: 'password', username: 'BO' }, 'bo'],
   [{ grant_type: 'password', username: 'not-in-the-principal' }, undefined],
-  [{ grant_type: 'sms', username: 'root' }, undefined],
-  [{ grant_type: 'authorization_code', username: 'root' }, undefined],
-  [{ grant_type: 'password', response_type: 'token', username: 'root' }, undefined],
+  [{ grant_type: 'password', username: 'root' }, undefined],
+  [{ grant_type: 'sms', username: 'bo' }, undefined],
+  [{ grant_type: 'authorization_code', username: 'bo' }, undefined],
+  [{ grant_type: 'password', response_type: 'token', username: 'bo' }, undefined],
 ])('the parameters %j give the name %s', (parameters, name) => {
   expect(nameIn(new UserNames(), member('bo', 'root'), parameters)).toBe(name);
 });

@@ -12,8 +12,8 @@ import type { Watcher } from '../storage/watcher.js';
 import { refused, signedClaims, type TokenCheck } from '../tokens/reader.js';
 import { mayHaveScope } from '../tokens/scopes.js';
 import { nameKey } from '../users/fields.js';
-import { authoritiesOf, type User } from '../users/user.js';
-import { FAR_MS, findStoredToken, type StoredToken, sessionKeyOf } from './stored-tokens.js';
+import { authoritiesOf } from '../users/user.js';
+import { FAR_MS, findStoredTokens, type StoredToken, sessionKeyOf } from './stored-tokens.js';
 
 const names = z.union([z.array(z.string()), z.string().transform((text) => text.split(/[\s,]+/).filter(Boolean))]);
 const springClaims = z.looseObject({
@@ -65,9 +65,12 @@ function fromStore(token: string, stored: StoredToken, acceptUntilMs: number): O
   return { kind, claims, acceptUntilMs, stored };
 }
 
-/** The id follows from the token, and the row outlives the token, so a second use finds the same session. */
-const sessionIdOf = (clientId: string, { username }: User, jti: string): string =>
-  digestOf(`legacy ${clientId} ${nameKey(username)} ${jti}`).slice(0, 32);
+/**
+ * The id follows from the token alone, and the row outlives the token. So a second use finds the same session, even if
+ * the name is an alias that a directory has since given to someone else.
+ */
+const sessionIdOf = ({ client_id, user_name = '' }: OldToken['claims'], jti: string): string =>
+  digestOf(`legacy ${client_id} ${nameKey(user_name)} ${jti}`).slice(0, 32);
 
 /** The token vouches for a name and a client; the rest is looked up here. */
 async function judge({ store, clients, chain }: LegacyServices, token: OldToken): Promise<TokenCheck> {
@@ -90,7 +93,7 @@ async function judge({ store, clients, chain }: LegacyServices, token: OldToken)
   const verified = { valid: true, kind, byLegacyKey: true, isFromOldStore: stored !== undefined } as const;
 
   if (kind === 'access') {
-    const id = user && stored?.sessionKey && sessionIdOf(client.id, user, stored.sessionKey);
+    const id = stored?.sessionKey && sessionIdOf(claims, stored.sessionKey);
     if (id && (await store.db('sessions').where({ id }).whereNotNull('endedAtMs').first('id')))
       return refused("The token's session has been revoked");
     const held = user ? authoritiesOf(user) : client.authorities;
@@ -98,24 +101,25 @@ async function judge({ store, clients, chain }: LegacyServices, token: OldToken)
     return { ...verified, claims: { ...claims, authorities } };
   }
   if (!user) return refused('The refresh token names no user');
-  if (store.now() > acceptUntilMs) {
-    store.clock.requireSurelyPast(acceptUntilMs);
-    return refused(`The old server’s refresh tokens were accepted until ${isoTime(acceptUntilMs)}`);
-  }
   store.clock.requireNotPast(expiresAtMs);
-  const id = sessionIdOf(client.id, user, claims.jti);
+  const id = sessionIdOf(claims, claims.jti);
   // Every old resource server may hold the legacy secret, so it must not lead to the admin API.
   const scopes = claims.scope.filter((scope) => mayHaveScope(client, scope) && !isAdminScope(scope));
   const session = newSession({ id, client, user, scopes, amr: [], refreshable: true }, store.clock.latestMs());
   const sweepAtMs = Math.max(session.sweepAtMs, expiresAtMs, stored?.accessExpiresAtMs ?? 0);
-  return { ...verified, legacySession: { ...session, sweepAtMs }, claims: { ...claims, sid: id, gen: 0 } };
+  return {
+    ...verified,
+    acceptUntilMs,
+    legacySession: { ...session, sweepAtMs },
+    claims: { ...claims, sid: id, gen: 0 },
+  };
 }
 
 /** Reads the tokens that the old server issued. Undefined if this is none of them. */
 export async function readLegacyToken(services: LegacyServices, token: string): Promise<TokenCheck | undefined> {
   const { store, watcher, keys } = services;
   const counters = await readCounters(store.db);
-  const stored = await findStoredToken(store.db, counters, token);
+  const [stored] = (await findStoredTokens(store.db, counters, [digestOf(token)])).values();
   if (stored) return judge(services, fromStore(token, stored, counters.storedTokensUntilMs));
 
   const key = token.includes('.') ? await watcher.findOrSync(() => keys.ring.legacy) : undefined;

@@ -47,6 +47,8 @@ export function sessionKeyOf(token: string): string {
   return `stored-${digestOf(`id ${token}`).slice(0, 32)}`;
 }
 
+const rowId = (importId: number, store: TokenStoreName, digest: string): string => `${importId} ${store} ${digest}`;
+
 /** Of an import that has not committed, they have no effect. */
 export function writeStoredTokens(
   db: Database,
@@ -55,7 +57,7 @@ export function writeStoredTokens(
   tokens: readonly [digest: string, token: StoredToken][],
 ): Promise<void> {
   const rows = tokens.map(([digest, { kind, expiresAtMs, ...details }]) => ({
-    id: `${importId} ${store} ${digest}`,
+    id: rowId(importId, store, digest),
     store,
     importId,
     kind,
@@ -68,15 +70,18 @@ export function writeStoredTokens(
 export const hasStoredTokens = (counters: Counters): boolean =>
   TOKEN_STORES.some((store) => counters[`${store}Tokens`] > 0);
 
-export async function findStoredToken(
+/** By digest. */
+export async function findStoredTokens(
   db: Database,
   counters: Counters,
-  token: string,
-): Promise<StoredToken | undefined> {
-  if (!hasStoredTokens(counters)) return undefined;
-  const ids = TOKEN_STORES.map((store) => `${counters[`${store}Tokens`]} ${store} ${digestOf(token)}`);
-  const row = await db('storedTokens').whereIn('id', ids).first();
-  return row && { kind: row.kind, expiresAtMs: row.expiresAtMs, ...JSON.parse(row.details) };
+  digests: readonly string[],
+): Promise<Map<string, StoredToken>> {
+  const stores = TOKEN_STORES.filter((store) => counters[`${store}Tokens`] > 0);
+  const ids = stores.flatMap((store) => digests.map((digest) => rowId(counters[`${store}Tokens`], store, digest)));
+  const rows = ids.length > 0 ? await db('storedTokens').whereIn('id', ids) : [];
+  return new Map(
+    rows.map(({ id, kind, expiresAtMs, details }) => [id.split(' ')[2], { kind, expiresAtMs, ...JSON.parse(details) }]),
+  );
 }
 
 /** Deletes the rows that no longer hold. They have no effect, so what a killed run leaves can wait for the next. */
@@ -98,6 +103,7 @@ export async function forgetStoredTokens(audited: AuditedStore): Promise<boolean
   const hadAny = await change(audited, async ({ counters, set, audit }) => {
     if (!hasStoredTokens(counters)) return false;
     for (const store of TOKEN_STORES) await set(`${store}Tokens`, 0);
+    await set('storedJwts', 0);
     await audit('import.tokens-removed', 'spring');
     return true;
   });

@@ -21,6 +21,8 @@ export interface Counters {
   /** Until when their refresh tokens are exchanged, and 1 if they are JWTs. */
   storedTokensUntilMs: number;
   storedJwts: number;
+  /** 1 if the old server's tokens were opaque. It outlasts them, since `/user` keeps that server's shape. */
+  hadOpaqueStore: number;
   /** Tokens issued under lifetimes that have since been shortened expire by these times. */
   accessFloorMs: number;
   refreshFloorMs: number;

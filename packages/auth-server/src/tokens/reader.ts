@@ -26,6 +26,8 @@ export interface VerifiedToken {
   isFromOldStore?: boolean;
   /** For an old server's refresh token: the session that its first use stores. */
   legacySession?: Session;
+  /** Until when such a token is exchanged. It can be revoked later too, since an import can move this. */
+  acceptUntilMs?: number;
   /** For a refresh token of this issuer. A copy of the database at another one has the same keys, and proves nothing. */
   proof?: SessionProof | undefined;
 }
@@ -110,7 +112,13 @@ export class TokenReader {
   async unexpired(token: string): Promise<TokenCheck> {
     const checked = await this.signed(token);
     const { clock } = this.services.store;
-    if (!checked.valid || checked.claims.exp * 1000 > clock.now()) return checked;
+    if (!checked.valid) return checked;
+    const { acceptUntilMs = Number.POSITIVE_INFINITY } = checked;
+    if (clock.now() > acceptUntilMs) {
+      clock.requireSurelyPast(acceptUntilMs);
+      return refused(`The old server’s refresh tokens were accepted until ${isoTime(acceptUntilMs)}`);
+    }
+    if (checked.claims.exp * 1000 > clock.now()) return checked;
     if (checked.kind === 'refresh') clock.requireSurelyPast(checked.claims.exp * 1000);
     return refused(`The token expired at ${isoTime(checked.claims.exp * 1000 || 0)}`);
   }

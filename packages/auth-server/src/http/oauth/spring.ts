@@ -5,6 +5,7 @@ import { type Route, route } from '@keyturn/service/http/routes';
 import { z } from 'zod';
 import { currentUser, whyNotForApi } from '../../spring/current-user.js';
 import { checkToken, tokenKey } from '../../spring/endpoints.js';
+import { readCounters } from '../../storage/counters.js';
 import { invalidToken, type RouteServices } from '../context.js';
 import { CLIENT_ROUTE, readClientRequest } from './client-call.js';
 
@@ -35,11 +36,12 @@ export function springRoutes(services: RouteServices): Route[] {
       summary: 'Whose token this is, as Spring’s UserInfoTokenServices reads it',
       rule: authenticated,
       query: z.object({ audience: z.string().min(1, 'cannot be empty').optional() }),
-      handle(ctx, { query }) {
+      async handle(ctx, { query }) {
         const caller = principal(ctx);
         const refusal = whyNotForApi(caller, query.audience);
         if (refusal) throw invalidToken(refusal);
-        return currentUser(caller, { isJwt: caller.claims.isJwt === true });
+        const { hadOpaqueStore } = await readCounters(services.store.db);
+        return currentUser(caller, { isJwt: caller.claims.isJwt === true && !hadOpaqueStore });
       },
     }),
   ];

@@ -52,17 +52,20 @@ const wordsOf = (name: string): string[] =>
 
 /** Found anywhere in a name, since many have no separators, and then words that count only by themselves. */
 const BARRING_STEMS =
-  /lock|delet|remov|expir|disab|enab|activ(e|ated)|deactiv|status|suspen|frozen|freez|archiv|terminat|revok|banned|blacklist|denylist|forbid|cancel|retire|approv|verified|confirmed|validated|valid(to|until|from|thru)|(end|leave|exit)(date|time)|(del|stop|use|valid)flag|(can|allow|may)(login|signin)|loginallowed|twofactor|secondfactor|[2m]fa|totp/;
+  /lock|delet|remov|expir|disab|enab|activ(e|ated)|deactiv|status|suspen|frozen|freez|archiv|terminat|revok|banned|blacklist|denylist|forbid|cancel|retire|approv|verified|confirmed|validated|valid(to|until|from|thru)|(end|leave|exit)(date|time)|(del|stop|use|valid)flag|(can|allow|may)(login|signin)|loginallowed|^is(del|valid)$|(user|account)state/;
 const BARRING_WORDS = /^(del|bans?|state|stat|closed|valid|invalid|available|usable|pending|flag|otp|salt)$/;
-/** Who did it, why, or the key in a mailed link: none of these decides. */
-const ABOUT_SOMETHING_ELSE = /^last|(by|reason|key|url)$|token|reset|clock|marital/;
+/** A second factor, or a password that must be changed first. */
+const FURTHER_STEPS =
+  /twofactor|secondfactor|[2m]fa|totp|(must|force|needs?)(change|reset|passw)|(change|reset)required/;
+/** When it last happened, who did it and why, or what is in a mailed link: none of these decides. */
+const ABOUT_SOMETHING_ELSE = /^last |\b(by|reason|key|url)$|\b(token|reset|clock|marital)\b/;
 
 /** By its name, the column may keep someone out: a flag, a status, a time limit, a second factor or a salt. */
 export function mayBar(column: string): boolean {
   const words = wordsOf(column);
-  const whole = words.join('');
-  if (ABOUT_SOMETHING_ELSE.test(whole)) return false;
-  return BARRING_STEMS.test(whole) || words.some((word) => BARRING_WORDS.test(word));
+  if (FURTHER_STEPS.test(words.join(''))) return true;
+  if (ABOUT_SOMETHING_ELSE.test(words.join(' '))) return false;
+  return BARRING_STEMS.test(words.join('')) || words.some((word) => BARRING_WORDS.test(word));
 }
 
 /** Such as `user_bans` or `blacklist`, but not `shedlock` or `order_status`. */

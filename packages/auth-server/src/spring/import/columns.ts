@@ -1,7 +1,7 @@
 import { invalid } from '@keyturn/service/problem';
 import { FAILED_CONDITION, FLAGS, mayBar } from './barring.js';
 import { bareName, type TableChoices } from './column-choices.js';
-import { LAYOUTS, type Row, type TableName, type TakeNote } from './tables.js';
+import { LAYOUTS, RIVAL_ID, type Row, type TableName, type TakeNote } from './tables.js';
 
 /** One table, and what the operator has said of its columns. */
 export interface TableRequest extends TableChoices {
@@ -42,8 +42,8 @@ export function matchColumns(request: TableRequest, headers: readonly string[]):
     const wanted = aliases
       .split(' ')
       .filter((name) => mapped.has(field) || !(ignored.has(name) || (isFlag(field) && explained.includes(name))));
-    // Of a role's name and its code, either may be the authority.
-    const firstWins = names.includes(wanted[0] ?? '') && `${table}.${field}` !== 'roles.name';
+    // Of a role's name and its code, either may be the authority, and either of its ids the one that is joined.
+    const firstWins = names.includes(wanted[0] ?? '') && table !== 'roles';
     const [index, other] = indexesOf(firstWins ? wanted.slice(0, 1) : wanted);
     if (index !== undefined) columns.found.push([field, index]);
     else if (mapped.has(field)) columns.faults.push(`there is no column ${aliases}, which was named for ${field}`);
@@ -70,6 +70,9 @@ export function matchColumns(request: TableRequest, headers: readonly string[]):
   const onlyCopied = copied.filter((at) => read.indexOf(at) === read.lastIndexOf(at) && !ignored.has(names[at] ?? ''));
   const barring = [...unread, ...onlyCopied.map((at) => headers[at]?.trim() ?? '')].filter(mayBar);
   if (barring.length > 0) columns.faults.push(barringFault(table, barring));
+  // Users need an id only if another table names them by it, so their reader decides whether this matters.
+  const hasRival = unread.some((header) => bareName(header) === 'userid');
+  if (table === 'users' && !mapped.has('id') && hasRival) columns.found.push([RIVAL_ID, names.indexOf('userid')]);
   return { ...columns, unread };
 }
 

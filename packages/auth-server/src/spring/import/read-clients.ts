@@ -72,8 +72,6 @@ function configOf(row: Row, isPublic: boolean, note: (message: string) => void):
     note(
       'Clients with no scope, which may ask for any but Keyturn’s own; narrow with clients update --no-any-scope --scope',
     );
-  const enabled = isActive(row);
-  if (!enabled) note('Clients that are marked deleted or disabled, and are disabled here');
   if (audiences.length === 0)
     note('Clients with no resource ids; the guard needs an audience, from clients update --audience');
   if (row.additionalInformation && row.additionalInformation !== '{}')
@@ -82,7 +80,7 @@ function configOf(row: Row, isPublic: boolean, note: (message: string) => void):
     grants,
     scopes,
     anyScope: scopes.length === 0,
-    enabled,
+    enabled: isActive(row),
     audiences,
     redirectUris: grants.includes('authorization_code') ? redirectUris : [],
     authorities: listIn(row.authorities),

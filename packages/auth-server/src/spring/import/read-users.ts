@@ -14,7 +14,7 @@ import { FAILED_CONDITION, FLAGS, isActive } from './barring.js';
 import { hashIn, identifierIn, listIn } from './cells.js';
 import type { Findings } from './findings.js';
 import type { Grantee, SourceUser, SourceUsers } from './source-users.js';
-import { ATTRIBUTE_PREFIX, type Row, type Tables } from './tables.js';
+import { ATTRIBUTE_PREFIX, RIVAL_ID, type Row, type Tables } from './tables.js';
 
 const detail = plainText(255).nullable();
 const INACTIVE_ROWS = 'Rows of authorities that are marked deleted or disabled, and grant nothing';
@@ -36,6 +36,7 @@ class UserReader {
   readonly formats: Record<string, number> = {};
   /** Whether every user has an id of their own, by which other tables can name them. */
   #hasIds = true;
+  #hasTwoIds = false;
 
   constructor(
     private readonly tables: Tables,
@@ -59,6 +60,8 @@ class UserReader {
   }
 
   #grant(row: Row, where: string, names: string[]): void {
+    if (row.username === undefined && this.#hasTwoIds)
+      throw invalid('the users have both id and user_id; say which this row means with --column users.id=COLUMN');
     if (row.username === undefined && !this.#hasIds)
       throw invalid('this row names its user by id, and the users’ ids are missing or repeated');
     const user =
@@ -75,6 +78,7 @@ class UserReader {
 
   #sourceIdIn(row: Row): string | null {
     const { userRoles, authorities } = this.tables;
+    this.#hasTwoIds ||= row[RIVAL_ID] !== undefined && row[RIVAL_ID] !== row.id;
     const id = userRoles ? identifierIn(row.id, 'the id') : authorities && row.id;
     if (id && !this.source.find('sourceId', id)) return id;
     if (userRoles) throw invalid('the id, which the join table needs, is missing or repeated');

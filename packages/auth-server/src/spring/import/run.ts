@@ -3,7 +3,6 @@ import { findClient } from '../../clients/clients.js';
 import { type BareHash, DIGESTS } from '../../passwords/formats.js';
 import type { Passwords } from '../../passwords/passwords.js';
 import type { AuditedStore } from '../../storage/change.js';
-import { readCounters } from '../../storage/counters.js';
 import { newId } from '../../storage/ids.js';
 import { nameKey } from '../../users/fields.js';
 import { findUsers } from '../../users/queries.js';
@@ -24,6 +23,9 @@ const BATCH = 500;
 /** For rows that may each need an argon2id hash, so that the lease is renewed in time. */
 const HASHING_BATCH = 50;
 const CLIENT_KEPT = 'Clients that were already here and are left as they are';
+const CLIENT_DISABLED = 'Clients that are marked deleted or disabled, and are disabled here';
+const CLIENT_STILL_ENABLED =
+  'Clients that are marked deleted or disabled, but were here already and STILL WORK; run keyturn clients disable ID for';
 
 export interface ImportOptions {
   bareHash: BareHash | undefined;
@@ -98,14 +100,17 @@ class Run {
     const { db } = this.audited;
     const owners = new TokenOwners(db, source, this.options.tokens?.hasDirectory ?? false);
     await owners.loadClients(clients);
-    await this.tokens.stage(owners, this.staging?.importId ?? (await readCounters(db)).imports, this.staging);
+    await this.tokens.stage(db, owners, this.staging);
   }
 
   async #takeClients(batch: SourceClient[]): Promise<void> {
     const fresh: SourceClient[] = [];
     for (const client of batch) {
-      if (await findClient(this.audited.db, client.id)) this.findings.note(CLIENT_KEPT, client.id);
+      const known = await findClient(this.audited.db, client.id);
+      if (known) this.findings.note(CLIENT_KEPT, client.id);
       else fresh.push(client);
+      if (!client.config.enabled && known?.enabled !== false)
+        this.findings.noteEach(known ? CLIENT_STILL_ENABLED : CLIENT_DISABLED, client.id);
     }
     this.clients.added += fresh.length;
     this.clients.unchanged += batch.length - fresh.length;

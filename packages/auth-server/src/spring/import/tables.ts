@@ -70,6 +70,9 @@ export const TABLE_NAMES = Object.keys(LAYOUTS) as TableName[];
 /** A row has a user's attribute under this and its key. */
 export const ATTRIBUTE_PREFIX = 'attributes.';
 
+/** A user's row has this field if its table has both `id` and `user_id`. */
+export const RIVAL_ID = 'rivalId';
+
 /** `undefined`: the table has no such column. `null`: the cell is empty. */
 export type Row = Record<string, string | null | undefined>;
 

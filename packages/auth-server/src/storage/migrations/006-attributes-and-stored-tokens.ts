@@ -12,6 +12,6 @@ export async function attributesAndStoredTokens(db: Database): Promise<void> {
     table.bigint('expiresAtMs').notNullable().index();
     table.index(['importId', 'store']);
   });
-  const counters = ['jdbcTokens', 'redisTokens', 'storedTokensUntilMs', 'storedJwts'];
+  const counters = ['jdbcTokens', 'redisTokens', 'storedTokensUntilMs', 'storedJwts', 'hadOpaqueStore'];
   await db('counters').insert(counters.map((name) => ({ name, value: 0 })));
 }

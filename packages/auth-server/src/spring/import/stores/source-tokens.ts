@@ -21,7 +21,14 @@ const MAX_ADDED_BYTES = 4096;
 /** Keyturn sets these, or would act on them. */
 const DECIDING_NAME =
   /^(sub|sid|stamps|gen|ati|at_hash|active|error|client_id|exp|user_name|aud|scope|authorities|__proto__|toJSON)$/;
-const SECRET_NAME = /token|secret|passw|credential/i;
+const SECRET_NAME = /token|secret|passw|pwd|credential|jwt|hash|salt|(api|access|private|session).?key/i;
+/** For a principal that is no UserDetails, Spring's name is its toString(), which may show the password. */
+const PRINTED_OBJECT = /[({[].*=|\.[A-Z][\w$]*@[0-9a-f]{1,8}$/s;
+
+const hasSecretMember = (data: unknown): boolean =>
+  typeof data === 'object' &&
+  data !== null &&
+  Object.entries(data).some(([name, value]) => SECRET_NAME.test(name) || hasSecretMember(value));
 
 const SCHEMA = `
   create table tokens (digest text primary key, token text) without rowid;
@@ -57,6 +64,7 @@ export class SourceTokens implements StoreReader {
   }
 
   indexed(key: string, accessToken: Buffer): void {
+    if (PRINTED_OBJECT.test(key)) return;
     try {
       const { value, refreshToken } = readAccessToken(accessToken);
       for (const token of [value, refreshToken]) if (token !== undefined) this.#setOwner(token, key);
@@ -97,14 +105,15 @@ export class SourceTokens implements StoreReader {
     const authentication = readAuthentication(entry.authentication);
     const { clientId, audiences, authorities, user, typedName } = authentication;
     const digest = digestOf(value);
-    this.hasJwts ||= isJwt(value);
 
     // An expired access token still tells whose its refresh token is.
-    const written = user && (entry.username ?? this.#ownerOf(digest, authentication));
+    const beside = entry.username ?? this.#ownerOf(digest, authentication);
+    const written = user && beside !== undefined && !PRINTED_OBJECT.test(beside) ? beside : undefined;
     if (user && written !== undefined) this.#names.learn(user, written);
     if (written !== undefined && access?.refreshToken) this.#setOwner(access.refreshToken, `${clientId}:${written}`);
     const expiresAtMs = Math.min(expiry ?? FAR_MS, FAR_MS);
     if (expiresAtMs <= this.nowMs) return 'it has expired';
+    this.hasJwts ||= isJwt(value);
     if (!user && !access) return 'it is a client’s own, which Spring never hands out';
     const username = user && (written ?? this.#names.find(user, typedName));
     if (user && !validName.safeParse(username).success) return 'the store does not tell whose it is';
@@ -132,9 +141,9 @@ export class SourceTokens implements StoreReader {
     const kept: [string, unknown][] = [];
     for (const [name, value] of additions) {
       if (name === 'jti') continue;
-      const data =
-        DECIDING_NAME.test(name) || SECRET_NAME.test(name) ? undefined : plainDataOf(value, MAX_ADDED_VALUES);
-      if (data !== undefined && JSON.stringify([...kept, name, data]).length <= MAX_ADDED_BYTES) {
+      const data = DECIDING_NAME.test(name) ? undefined : plainDataOf(value, MAX_ADDED_VALUES);
+      const fits = JSON.stringify([...kept, name, data]).length <= MAX_ADDED_BYTES;
+      if (data !== undefined && fits && !hasSecretMember({ [name]: data })) {
         kept.push([name, data]);
         this.findings.noteEach('A TokenEnhancer added claims, which new tokens get by clients update --claim', name);
       } else
@@ -149,11 +158,12 @@ export class SourceTokens implements StoreReader {
     };
   }
 
-  *batches(size: number): Generator<[digest: string, token: StoredToken][]> {
+  /** By digest. */
+  *batches(size: number): Generator<Map<string, StoredToken>> {
     const sql = 'select digest, token from tokens where digest > ? order by digest limit ?';
     for (let after: string | undefined = ''; after !== undefined; ) {
       const rows: { digest: string; token: string }[] = this.#scratch.rows(sql, after, size);
-      if (rows.length > 0) yield rows.map(({ digest, token }) => [digest, JSON.parse(token)]);
+      if (rows.length > 0) yield new Map(rows.map(({ digest, token }) => [digest, JSON.parse(token)]));
       after = rows.at(-1)?.digest;
     }
   }

@@ -1,7 +1,9 @@
+import type { Database } from '@keyturn/service/database/open';
 import type { Change } from '../../../storage/change.js';
+import { readCounters } from '../../../storage/counters.js';
 import type { Store } from '../../../storage/store.js';
 import { isoTime } from '../../../storage/time.js';
-import { type StoredToken, TOKEN_STORES, writeStoredTokens } from '../../stored-tokens.js';
+import { findStoredTokens, type StoredToken, TOKEN_STORES, writeStoredTokens } from '../../stored-tokens.js';
 import type { Findings } from '../findings.js';
 import type { Staging } from '../staging.js';
 import { SourceTokens } from './source-tokens.js';
@@ -44,20 +46,23 @@ export class TokenImport {
   }
 
   /** After the users. A dry run has no staging, and only counts. */
-  async stage(owners: TokenOwners, importId: number, staging: Staging | undefined): Promise<void> {
+  async stage(db: Database, owners: TokenOwners, staging: Staging | undefined): Promise<void> {
+    const counters = await readCounters(db);
+    const importId = staging?.importId ?? counters.imports;
     for (const source of this.#sources)
       for (const batch of source.batches(BATCH)) {
-        await owners.loadUsers(
-          batch.map(([, token]) => token),
-          importId,
-        );
-        const kept = batch.flatMap(([digest, token]): [string, StoredToken][] => {
-          const cause = owners.whyLost(token);
+        await owners.loadUsers([...batch.values()], importId);
+        const earlier = await findStoredTokens(db, counters, [...batch.keys()]);
+        const rows = [...batch].flatMap(([digest, token]): [string, StoredToken][] => {
+          const earlierUserId = earlier.get(digest)?.userId;
+          const cause = owners.whyLost(token, earlierUserId);
           if (cause) this.#tally.lose(token.kind, cause);
           else this.#tally.keep(token.kind);
-          return cause ? [] : [[digest, { ...token, userId: owners.userIdOf(token) }]];
+          // A token stays tied to its first user, also while it is refused, or a later import could give it to another.
+          const userId = cause ? earlierUserId : owners.userIdOf(token);
+          return cause && !userId ? [] : [[digest, { ...token, userId }]];
         });
-        await staging?.step(({ db }) => writeStoredTokens(db, source.name, importId, kept));
+        await staging?.step((work) => writeStoredTokens(work.db, source.name, importId, rows));
       }
   }
 
@@ -67,6 +72,7 @@ export class TokenImport {
     const keepsOtherStore = TOKEN_STORES.some((name) => ![0, importId].includes(counters[`${name}Tokens`]));
     const hasJwts = this.#sources.some((source) => source.hasJwts || (source.count === 0 && counters.storedJwts));
     await set('storedJwts', hasJwts ? 1 : keepsOtherStore ? counters.storedJwts : 0);
+    await set('hadOpaqueStore', Number(!counters.storedJwts));
     await set('storedTokensUntilMs', this.#acceptUntilMs);
   }
 

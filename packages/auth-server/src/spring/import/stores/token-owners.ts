@@ -3,13 +3,16 @@ import type { Client } from '../../../clients/client.js';
 import { readClients } from '../../../clients/clients.js';
 import { nameKey } from '../../../users/fields.js';
 import type { UserRow } from '../../../users/rows.js';
+import { DATABASE_SOURCE } from '../../../users/user.js';
 import type { StoredToken } from '../../stored-tokens.js';
 import { wasImportedEnabled } from '../imported-users.js';
 import type { SourceClient } from '../read-clients.js';
 import type { SourceUsers } from '../source-users.js';
 
+const USER_COLUMNS = ['id', 'username', 'nameKey', 'source', 'enabled', 'imported', 'sessionsEndedAtMs'] as const;
+
 type OwningClient = Pick<Client, 'enabled' | 'grants' | 'sessionsEndedAtMs'>;
-type OwningUser = Pick<UserRow, 'id' | 'nameKey' | 'enabled' | 'imported' | 'sessionsEndedAtMs'>;
+type OwningUser = Pick<UserRow, (typeof USER_COLUMNS)[number]>;
 
 /** The clients and users as they will be after this import, which decide whose stored tokens go on. */
 export class TokenOwners {
@@ -34,7 +37,7 @@ export class TokenOwners {
     const rows = await this.db<UserRow>('users')
       .whereIn('nameKey', [...keys])
       .where('importId', '<=', importId)
-      .select('id', 'nameKey', 'enabled', 'imported', 'sessionsEndedAtMs');
+      .select(...USER_COLUMNS);
     this.#users = new Map(rows.map((row) => [row.nameKey, row]));
   }
 
@@ -42,7 +45,8 @@ export class TokenOwners {
     return username === undefined ? undefined : this.#users.get(nameKey(username))?.id;
   }
 
-  whyLost({ kind, clientId, username }: StoredToken): string | undefined {
+  /** `earlierUserId` is whom the import before tied this token to. */
+  whyLost({ kind, clientId, username }: StoredToken, earlierUserId: string | undefined): string | undefined {
     const client = this.#clients.get(clientId);
     if (!client) return 'its client is not among the clients';
     if (!client.enabled) return 'its client is disabled';
@@ -53,9 +57,14 @@ export class TokenOwners {
     const known = this.#users.get(nameKey(username));
     const source = this.sourceUsers.find('nameKey', nameKey(username));
     if (!known && !source) return this.hasDirectory ? undefined : 'its user is not among the users';
-    const followsSource =
-      source && (!known || (known.imported && wasImportedEnabled(known.imported) !== source.enabled));
-    if (!(followsSource ? source : known)?.enabled) return 'its user is disabled';
+    if (earlierUserId !== undefined && earlierUserId !== known?.id) return 'its user was removed in Keyturn';
+    // The name alone ties the token to a user, so it must be the old server's user of exactly that name.
+    if (!known || known.source === DATABASE_SOURCE) {
+      if (known && !known.imported) return 'its user’s name is that of someone who was added in Keyturn';
+      if ((known ?? source)?.username !== username) return 'its user’s name is spelled otherwise among the users';
+    }
+    const isEnabledAgain = source?.enabled && known?.imported && !wasImportedEnabled(known.imported);
+    if (source?.enabled === 0 || (known?.enabled === 0 && !isEnabledAgain)) return 'its user is disabled';
     return known?.sessionsEndedAtMs ? 'its user’s sessions were revoked in Keyturn' : undefined;
   }
 }

@@ -30,6 +30,13 @@ function stringsIn(principal: JavaObject): Map<string, string> {
   return strings;
 }
 
+/** An app may let people type their nickname or address, so only the likeliest fields can confirm what was typed. */
+function loginPathsIn(strings: Map<string, string>): string[] {
+  const named = (pattern: RegExp): string[] => [...strings.keys()].filter((path) => pattern.test(path));
+  const logins = named(/\.(user_?name|login(_?name|_?id)?|account(_?name)?|uid)$/i);
+  return logins.length > 0 ? logins : named(/\.(name|e?mail|phone|mobile)$/i);
+}
+
 /**
  * Finds whose token it is. In the app's own class the name is whatever `getUsername()` returns, which is code. So this
  * learns, from the tokens whose name Spring wrote down beside them, which fields of each class hold it.
@@ -59,7 +66,7 @@ export class UserNames {
     const [inherited] = SPRING_PRINCIPALS.flatMap((name) => textOf(fieldOf(principal, name, 'username')) ?? []);
     if (!paths && inherited !== undefined) return inherited;
     // Two fields may have agreed by chance so far, such as the name and a nickname that its owner can choose.
-    const candidates = new Set(paths ? paths.map((path) => strings.get(path)) : strings.values());
+    const candidates = new Set((paths ?? loginPathsIn(strings)).map((path) => strings.get(path)));
     if (paths && candidates.size === 1) return [...candidates][0];
     if (typedName === undefined) return undefined;
     return [...candidates].find((text) => text !== undefined && nameKey(text) === nameKey(typedName));

@@ -3,6 +3,7 @@ package keyturn.spring;
 import java.time.Duration;
 import java.util.Collections;
 import java.util.List;
+import java.util.Map;
 import java.util.Objects;
 import java.util.regex.Pattern;
 import org.springframework.security.oauth2.core.OAuth2Error;
@@ -16,6 +17,7 @@ import org.springframework.security.oauth2.jwt.JwtTimestampValidator;
 final class AccessTokenValidator implements OAuth2TokenValidator<Jwt> {
   private static final Pattern ACCESS_TYPE = Pattern.compile("(?i)(application/)?(at\\+)?jwt");
   private static final String USERINFO_AUDIENCE = "keyturn-userinfo";
+  private static final String LOGOUT_EVENT = "http://schemas.openid.net/event/backchannel-logout";
   /** Spring's own 60 seconds would outlast a revocation, which is kept only a little past its token's expiry. */
   private static final JwtTimestampValidator TIMES = new JwtTimestampValidator(Duration.ofSeconds(5));
 
@@ -33,6 +35,12 @@ final class AccessTokenValidator implements OAuth2TokenValidator<Jwt> {
     return refusal == null
         ? TIMES.validate(jwt)
         : OAuth2TokenValidatorResult.failure(new OAuth2Error(OAuth2ErrorCodes.INVALID_TOKEN, refusal, null));
+  }
+
+  private static boolean isMarkedAsOtherKind(Map<String, Object> claims) {
+    return List.of("Refresh", "Offline", "ID").contains(String.valueOf(claims.get("typ")))
+        || "id".equals(claims.get("token_use"))
+        || claims.get("events") instanceof Map<?, ?> events && events.containsKey(LOGOUT_EVENT);
   }
 
   private String refusalOf(Jwt jwt) {
@@ -53,7 +61,8 @@ final class AccessTokenValidator implements OAuth2TokenValidator<Jwt> {
     }
     // Each of Keyturn's access tokens names its client. Its ID tokens and logout tokens do not.
     String type = Objects.toString(jwt.getHeaders().get("typ"), "jwt");
-    if (!ACCESS_TYPE.matcher(type).matches() || !jwt.hasClaim("client_id")) {
+    boolean hasClient = jwt.getClaims().get("client_id") instanceof String;
+    if (!ACCESS_TYPE.matcher(type).matches() || !hasClient || isMarkedAsOtherKind(jwt.getClaims())) {
       return "The token is not an access token";
     }
     List<String> audiences = Objects.requireNonNullElse(jwt.getAudience(), List.of());
