@@ -106,11 +106,14 @@ describeWith(['slapd', 'openssl'], 'a directory’s groups', () => {
     const long = 'x'.repeat(150);
     await ldap.addUser('odd', PASSWORD);
     await ldap.addGroups([long, 'bell\u0007', 'Größe *(ä)'], ['odd']);
+    const comma = { objectClass: 'groupOfNames', cn: 'shop_x,role_admin', member: ldap.dnOf('odd') };
+    await ldap.add([`cn=shop_x\\2crole_admin,${GROUPS}`, comma]);
     const { body } = await site.refresh(await site.tokens('odd', PASSWORD));
     expect(claimsIn(body).authorities).toEqual(['ROLE_GRÖSSE *(Ä)']);
     const rows = await site.server.store.db('audit').where({ event: 'user.authority-left-out', subject: 'odd' });
     expect(rows.map(({ detail }) => JSON.parse(detail).authority).sort()).toEqual([
       'ROLE_BELL\u0007',
+      'ROLE_SHOP_X,ROLE_ADMIN',
       `ROLE_${long.toUpperCase()}`,
     ]);
   });
@@ -152,7 +155,7 @@ describe.each(['http', 'custom'])('a source of the type %s', (type) => {
   });
 
   test('has its authorities chosen by onlyAuthorities, at a refresh too', async () => {
-    const authorities = [...numbered('A', 1500), 'APP_READ', 'APP_ODD '];
+    const authorities = [...numbered('A', 1500), 'APP_READ', 'APP_ODD ', 'APP_X,ADMIN'];
     const site = await siteGiving({ authorities }, { onlyAuthorities: ['APP_*'] });
     const tokens = await site.tokens('ada', PASSWORD);
     expect(claimsIn(tokens).authorities).toEqual(['APP_READ']);

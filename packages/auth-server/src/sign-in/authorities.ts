@@ -14,11 +14,14 @@ export function authorityChooser(
   return (authorities) => authorities.filter((name) => rules.some((rule) => rule.test(nameKey(name))));
 }
 
+/** Spring splits at commas, so `SHOP_X,ADMIN` would pass `onlyAuthorities` as one authority and reach an API as two. */
+const isUsable = (name: string): boolean => authorityName.safeParse(name).success && !name.includes(',');
+
 /** One group whose name cannot be an authority must not shut out all of its members. */
 export function usableAuthorities(given: readonly string[]): { usable: string[]; unusable: string[] } {
   const usable: string[] = [];
   const unusable: string[] = [];
-  for (const name of new Set(given)) (authorityName.safeParse(name).success ? usable : unusable).push(name);
+  for (const name of new Set(given)) (isUsable(name) ? usable : unusable).push(name);
   if (usable.length > MAX_SOURCE_AUTHORITIES) {
     throw new SourceRefusal(
       'invalid_request',
