@@ -86,6 +86,7 @@ test.each([
   ['The charset klingon is not supported', () => multipart('', 'klingon', { username: 'zoë' })],
   ['The charset klingon is not supported', () => post('/login', 'application/json; charset=klingon', '"é"')],
   ['not valid in the charset', () => signIn(`${FORM}; charset=windows-1252`, 'username=a&password=%81')],
+  ['not valid in the charset', () => signIn(`${FORM}; charset=cesu8`, 'username=a%ED%A0%80&password=b')],
   ['not valid UTF-8', () => signIn(FORM, 'username=zo%EB&password=b')],
   ['not valid UTF-8', () => multipart('', '', { username: 'zoë' })],
 ])('what cannot be read is refused: %s (%#)', async (message, request) => {

@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import { MIMEType } from 'node:util';
 import { invalid } from './problem.js';
-import { strictUtf8 } from './text.js';
+import { isCleanText, strictUtf8 } from './text.js';
 
 /** Turns bytes into text, or refuses them. `what` names them in the error. */
 export type Decoder = (bytes: Buffer, what: string) => string;
@@ -33,7 +33,8 @@ export async function decoderFor(charset = ''): Promise<Decoder> {
     if (!iconv.encodingExists(charset) || iconv.decode(Buffer.from(FORM_SYNTAX), charset) !== FORM_SYNTAX)
       throw invalid(`${shown} is not supported; send UTF-8 or ISO-8859-1`);
     const text = iconv.decode(bytes, charset);
-    if (text.includes('\ufffd')) throw invalid(`${what} is not valid in the charset that is declared for it`);
+    if (text.includes('\ufffd') || !isCleanText(text))
+      throw invalid(`${what} is not valid in the charset that is declared for it`);
     return text;
   };
 }
