@@ -101,6 +101,17 @@ test('an old token that lives longer moves the time, and a newer one or an impor
   await verdict().toMatchObject(unknown('since the last import'));
 });
 
+test('an old token is dated by its own client’s lifetime, though another client’s is longer', async () => {
+  const { site, server, traffic, verdict, oldToken } = await moving();
+  await site.addClient({ refresh: 'reuse', accessTtl: '48h' });
+  await traffic();
+  await site.oauth('check_token', { token: await oldToken(40 * HOUR) }, { auth: APP });
+  await verdict().toMatchObject({ ...inHours(48), detail: expect.stringContaining('access_token_validity of 0') });
+  await server.travel(20 * HOUR);
+  await site.oauth('check_token', { token: await oldToken(12 * HOUR) }, { auth: APP });
+  await verdict().toMatchObject(unknown('last seen issuing'));
+});
+
 test('a stored access token that outlives the estimate moves the time', async () => {
   const { server, traffic, verdict } = await moving();
   await traffic();

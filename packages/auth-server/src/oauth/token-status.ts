@@ -24,7 +24,7 @@ export interface TokenCheckers {
 export function noteIfOld(activity: Activity, { kind, kid, byLegacyKey, claims }: VerifiedToken): void {
   if (kind !== 'access' || kid !== undefined || (!byLegacyKey && claims.iss !== undefined)) return;
   activity.count(claims.client_id, 'legacy-access-token');
-  activity.sightings.oldAccessToken(claims.exp * 1000);
+  activity.sightings.oldAccessToken(claims.client_id, claims.exp * 1000);
 }
 
 /** The token, if it is active and this client may know about it. */

@@ -10,6 +10,8 @@ import { hasOldServer, longestTestMs, movedClients, oldLifetimeMs, sinceLastImpo
 
 const JWK_TOKEN_STORE_ALGORITHMS = ['RS256', 'ES256'];
 const WAIT = 'Until then, leave each API on the old key or on /oauth/check_token';
+const ASSUMPTIONS =
+  'This assumes that the old server has issued nothing since, and that none of its clients had an access_token_validity of 0 or less, whose tokens never expire';
 const TELL_THE_TIME = 'If you know when the old server issued its last token, run: keyturn doctor --switched-at TIME';
 
 /** Whether an API that verifies by the JWKS alone would take every access token that apps now hold. */
@@ -97,7 +99,7 @@ export async function jwksReadiness(
       .filter(({ untilMs }) => untilMs > derivedMs)
       .map(({ untilMs, what }) => `${what} has the expiry ${isoTime(untilMs)}`),
   ];
-  const basis = `${isoTime(safeFromMs)}: ${grounds.join('; ')}. This assumes that the old server has issued nothing since`;
+  const basis = `${isoTime(safeFromMs)}: ${grounds.join('; ')}. ${ASSUMPTIONS}`;
   return safeFromMs <= now()
     ? { safeFromMs, detail: `Safe since ${basis}` }
     : { safeFromMs, detail: `Not safe until ${basis}`, fix: WAIT };

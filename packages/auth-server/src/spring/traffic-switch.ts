@@ -48,12 +48,19 @@ export async function hasOldServer(db: Database, { imports }: Counters): Promise
 export const sinceLastImport = (marks: MoveMarks, { imports }: Counters): MoveMarks =>
   marks.trafficImport === imports ? marks : { ...marks, ...NO_TRAFFIC, trafficImport: imports };
 
-function afterOldToken(marks: MoveMarks, expiresAtMs: number, lifetimeMs: number, nowMs: number): MoveMarks {
-  if (expiresAtMs <= marks.oldTokensUntilMs) return marks;
-  const issuedAtMs = expiresAtMs - lifetimeMs;
+/** An old token does not say when it was issued. `lifetimesMs` are those that it may have had. */
+function afterOldToken(
+  marks: MoveMarks,
+  expiresAtMs: number,
+  lifetimesMs: readonly number[],
+  nowMs: number,
+): MoveMarks {
   // The old server was still issuing: the switch was partial, or has been taken back.
-  const isStillIssuing = marks.switchedByMs > 0 && issuedAtMs > marks.switchedByMs && issuedAtMs <= nowMs + SKEW_MS;
-  return { ...marks, ...(isStillIssuing && NO_TRAFFIC), oldTokensUntilMs: expiresAtMs };
+  const isStillIssuing = lifetimesMs
+    .map((lifetimeMs) => expiresAtMs - lifetimeMs)
+    .some((issuedAtMs) => marks.switchedByMs > 0 && issuedAtMs > marks.switchedByMs && issuedAtMs <= nowMs + SKEW_MS);
+  const oldTokensUntilMs = Math.max(marks.oldTokensUntilMs, expiresAtMs);
+  return { ...marks, ...(isStillIssuing && NO_TRAFFIC), oldTokensUntilMs };
 }
 
 /**
@@ -81,7 +88,7 @@ export class SwitchRecorder {
   async record(traffic: Traffic): Promise<void> {
     const { store } = this;
     const lifetimeMs = longestLifetimeMs(this.clients.all.filter(isFromSpring));
-    const isIdle = traffic.grantedTo.size === 0 && traffic.oldTokensUntilMs === 0;
+    const isIdle = traffic.grantedTo.size === 0 && traffic.oldTokensUntilMs.size === 0;
     if (isIdle && lifetimeMs <= this.#rememberedLifetimeMs) return;
     // Once the switch is known nothing changes, and the lock is not taken.
     if (await this.#changedMarks(store.db, await readCounters(store.db), traffic)) {
@@ -98,8 +105,12 @@ export class SwitchRecorder {
     const clients = this.clients.all;
     const stored = await readMoveMarks(db);
     const lifetimeMs = oldLifetimeMs(stored, counters, clients, nowMs);
-    const current = { ...sinceLastImport(stored, counters), oldLifetimeMs: lifetimeMs };
-    const seen = afterOldToken(current, traffic.oldTokensUntilMs, lifetimeMs, nowMs);
+    let seen = { ...sinceLastImport(stored, counters), oldLifetimeMs: lifetimeMs };
+    for (const [clientId, expiresAtMs] of traffic.oldTokensUntilMs) {
+      // The longest counts too, since the client's own may have been shortened here.
+      const ownMs = this.clients.get(clientId)?.accessTtlMs ?? lifetimeMs;
+      seen = afterOldToken(seen, expiresAtMs, [ownMs, lifetimeMs], nowMs);
+    }
     const isGranted = movedClients(clients).some(({ id }) => traffic.grantedTo.has(id));
     const marks = isGranted ? afterGrant(seen, lifetimeMs, nowMs) : seen;
     return isDeepStrictEqual(marks, stored) ? undefined : marks;

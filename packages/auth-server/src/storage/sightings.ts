@@ -2,8 +2,8 @@
 export interface Traffic {
   /** The clients that were given a token. */
   grantedTo: Set<string>;
-  /** The latest expiry of an old server's access token. */
-  oldTokensUntilMs: number;
+  /** By client: the latest expiry of an old server's access token. */
+  oldTokensUntilMs: Map<string, number>;
 }
 
 /** One answer of `/oauth/token_key`. The address is null where there were too many callers to keep apart. */
@@ -16,7 +16,7 @@ export interface KeyFetch {
 /** The route is open to anyone, so only this many callers are kept, in memory and in the database. */
 export const MAX_KEY_CALLERS = 100;
 
-const noTraffic = (): Traffic => ({ grantedTo: new Set(), oldTokensUntilMs: 0 });
+const noTraffic = (): Traffic => ({ grantedTo: new Set(), oldTokensUntilMs: new Map() });
 
 /** Holds what requests notice until a background task stores it, so that no request waits for a write. */
 export class Sightings {
@@ -27,8 +27,9 @@ export class Sightings {
     this.#traffic.grantedTo.add(clientId);
   }
 
-  oldAccessToken(expiresAtMs: number): void {
-    this.#traffic.oldTokensUntilMs = Math.max(this.#traffic.oldTokensUntilMs, expiresAtMs);
+  oldAccessToken(clientId: string, expiresAtMs: number): void {
+    const { oldTokensUntilMs } = this.#traffic;
+    oldTokensUntilMs.set(clientId, Math.max(oldTokensUntilMs.get(clientId) ?? 0, expiresAtMs));
   }
 
   keyFetch(given: KeyFetch): void {
@@ -52,7 +53,7 @@ export class Sightings {
     try {
       await store(traffic);
     } catch (error) {
-      this.oldAccessToken(traffic.oldTokensUntilMs);
+      for (const [clientId, untilMs] of traffic.oldTokensUntilMs) this.oldAccessToken(clientId, untilMs);
       throw error;
     }
   }
