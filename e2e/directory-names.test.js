@@ -4,11 +4,13 @@ import { GROUPS, startDirectory, USERS } from './support/directory.js';
 import { atOnce, outcome, tally } from './support/http.js';
 import { oldRefresh } from './support/old-tokens.js';
 import { freePort } from './support/processes.js';
+import { beginEnrolment } from './support/second-factor.js';
 import { DEMO_CLIENT, PASSWORD } from './support/site.js';
 import { claimsIn, importOldKey, reasonOf, siteWith } from './support/sources.js';
 import { describeWith, suiteScope, testScope } from './support/suites.js';
 
 const BAD = '400 Bad credentials';
+const TIE_FIRST = /^400 .*keyturn users tie ldap$/;
 const OTHER_PASSWORD = 'someone else’s';
 const [UID_FIRST, MAIL_FIRST] = ['(|(uid={0})(mail={0}))', '(|(mail={0})(uid={0}))'];
 
@@ -143,11 +145,65 @@ describeWith(['slapd', 'openssl'], 'a person’s names in a directory', () => {
       const boss = `boss-of-${owner.uid}`;
       await site.addUser({ username: boss, password: undefined, source: 'ldap', authorities: ['BOSS'] });
       await ldap.setAttribute(impostor.uid, 'mail', [impostor.mail, account.user_name, boss]);
-      expect(reasonOf(await site.signIn(boss, OTHER_PASSWORD))).toBe(BAD);
+      for (const name of [boss, account.user_name]) expect(reasonOf(await site.signIn(name, OTHER_PASSWORD))).toBe(BAD);
+      await ldap.setAttribute(impostor.uid, 'mail', [impostor.mail, owner.uid, boss]);
       expect(claimsIn(await site.tokens(impostor.mail, OTHER_PASSWORD))).toMatchObject({
         user_name: impostor.uid,
         authorities: [],
       });
+    });
+
+    const addUntied = (username, fields) => site.addUser({ username, password: undefined, source: 'ldap', ...fields });
+    const tie = async () => (await site.server.chain.tieUsers('ldap')).notTied;
+
+    test('an untied account under an address keeps its second factor, by either name', async () => {
+      const { uid, mail } = await person();
+      const { db, now } = site.server.store;
+      await (await beginEnrolment(site, [uid, PASSWORD], now)).confirm();
+      const untie = (username) =>
+        db('users').where({ username }).update({ username: mail, nameKey: mail, stableId: null });
+      await untie(uid);
+      expect(outcome(await site.signIn(mail, PASSWORD))).toBe('400 mfa_required');
+      await untie(mail);
+      expect(reasonOf(await site.signIn(uid, PASSWORD))).toMatch(
+        userFilter === MAIL_FIRST ? /one-time code/ : TIE_FIRST,
+      );
+      expect(await tie()).not.toContain(mail);
+      expect(outcome(await site.signIn(uid, PASSWORD))).toBe('400 mfa_required');
+    });
+
+    test('a disabled account under an address stays disabled, beside another one too', async () => {
+      const { uid, mail } = await person();
+      const [open, closed] = [`a.${mail}`, `b.${mail}`];
+      await ldap.setAttribute(uid, 'mail', [open, closed]);
+      await addUntied(open);
+      await addUntied(closed, { enabled: false });
+      expect(reasonOf(await site.signIn(uid, 'wrong'))).toBe(BAD);
+      expect(reasonOf(await site.signIn(uid, PASSWORD))).toMatch(TIE_FIRST);
+      expect(reasonOf(await site.signIn(closed, PASSWORD))).toBe('400 User is disabled');
+      expect(reasonOf(await site.signIn(open, PASSWORD))).toMatch(TIE_FIRST);
+      await tie();
+      expect(claimsIn(await site.tokens(open, PASSWORD)).user_name).toBe(open);
+      expect(reasonOf(await site.signIn(closed, PASSWORD))).toBe('400 User is disabled');
+    });
+
+    test('an address that two entries have gives neither its untied account, nor a new one', async () => {
+      const [impostor, owner] = [await person(OTHER_PASSWORD), await person()];
+      await addUntied(owner.mail, { enabled: false });
+      await ldap.setAttribute(impostor.uid, 'mail', owner.mail);
+      expect(reasonOf(await site.signIn(impostor.uid, OTHER_PASSWORD))).toMatch(TIE_FIRST);
+      expect(reasonOf(await site.signIn(owner.uid, PASSWORD))).toMatch(TIE_FIRST);
+    });
+
+    test('someone with an account does not get an untied one by taking its address', async () => {
+      const { uid, mail } = await person();
+      const left = `left.${mail}`;
+      await site.tokens(uid, PASSWORD);
+      await addUntied(left, { authorities: ['BOSS'] });
+      await ldap.setAttribute(uid, 'mail', left);
+      expect(reasonOf(await site.signIn(left, PASSWORD))).toMatch(TIE_FIRST);
+      expect(await tie()).toContain(left);
+      expect(claimsIn(await site.tokens(left, PASSWORD))).toMatchObject({ user_name: uid, authorities: [] });
     });
 
     test('an account goes on when someone else copies the address by which it is named', async () => {

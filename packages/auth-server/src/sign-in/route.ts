@@ -39,7 +39,9 @@ export async function routeOf(db: Database, outside: readonly OutsideSource[], u
   const answers = await Promise.all(directories.map((directory) => ask(directory, username)));
   const byOwnName = answers.find(({ person }) => person && isAmong(person.ownNames, username));
   const found = byOwnName ?? answers.find(({ person }) => person);
-  const name = found?.person && (await accountName(db, found.directory.name, found.person));
+  const account = found?.person && (await accountName(db, found.directory.name, found.person));
+  const name = account?.name;
+  if (found && account?.isInDoubt) return { countedAs: name ?? username, sources: [found.directory] };
   const user = name ? await findUser(db, name) : undefined;
   if (found && user?.source === found.directory.name)
     return { countedAs: user.username, user, sources: [found.directory] };

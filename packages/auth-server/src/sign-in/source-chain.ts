@@ -32,6 +32,12 @@ const admitted = (user: User): SourceVerdict => (user.enabled ? { outcome: 'acce
 const failureOf = (source: OutsideSource, cause: unknown): Problem =>
   cause instanceof SourceRefusal ? cause : sourceDown(source, cause);
 
+const accountInDoubt = ({ name }: OutsideSource): SourceRefusal =>
+  new SourceRefusal(
+    'invalid_request',
+    `An account under one of the user's aliases may be theirs or someone else's; an administrator must run: keyturn users tie ${name}`,
+  );
+
 const signInAt = (source: OutsideSource, name: string, password: string, known?: User): Promise<DirectoryResult> =>
   source instanceof Directory
     ? source.signIn(name, password, known?.stableId ?? undefined)
@@ -125,6 +131,12 @@ export class SourceChain {
     return !verdict || isSomeoneElse ? BAD_CREDENTIALS : verdict;
   }
 
+  /** Whether `reload` would learn that the user's source has disabled or removed them. */
+  canReload(user: User): boolean {
+    const link = this.#linkOf(user);
+    return link === DATABASE_SOURCE || link.lookUp !== undefined;
+  }
+
   /** A refresh needs this user's source, which has not answered since that uptime. */
   isSilentSince({ source }: User, uptimeMs: number): boolean {
     const link = this.#outside.find(({ name }) => name === source);
@@ -154,7 +166,7 @@ export class SourceChain {
     for (const id of await untiedUserIds(db, name)) {
       const user = await findUserById(db, id);
       if (!user) continue;
-      await this.#lookUp(source, user.username, user).catch((error: unknown) => {
+      await this.#lookUp(source, user.username, user, { isTying: true }).catch((error: unknown) => {
         if (!(error instanceof SourceRefusal)) throw error;
       });
       if ((await findUserById(db, id))?.stableId) result.tied++;
@@ -163,8 +175,13 @@ export class SourceChain {
     return result;
   }
 
-  async #lookUp(source: OutsideSource, username: string, known: User | undefined): Promise<SourceVerdict | undefined> {
-    const verdict = await this.#ask(source, username, known, () => lookUpAt(source, username, known));
+  async #lookUp(
+    source: OutsideSource,
+    username: string,
+    known: User | undefined,
+    options?: { isTying: boolean },
+  ): Promise<SourceVerdict | undefined> {
+    const verdict = await this.#ask(source, username, known, () => lookUpAt(source, username, known), options);
     const isSomeoneElse = verdict?.outcome === 'accepted' && verdict.user.id !== known?.id;
     if (known && (!verdict || isSomeoneElse)) await noteLeftSource(this.store.db, known);
     return verdict;
@@ -187,6 +204,7 @@ export class SourceChain {
     username: string,
     known: User | undefined,
     ask: () => Promise<DirectoryResult>,
+    { isTying = false } = {},
   ): Promise<SourceVerdict | undefined> {
     let identity: CheckedIdentity;
     let told: DirectoryIdentity;
@@ -205,7 +223,9 @@ export class SourceChain {
       return DISABLED;
     }
     if (names) {
-      const name = await accountName(this.store.db, source.name, { ...names, stableId: identity.stableId }, known);
+      const person = { ...names, stableId: identity.stableId };
+      const { name, isInDoubt } = await accountName(this.store.db, source.name, person, known);
+      if (isInDoubt && !isTying) throw accountInDoubt(source);
       if (!name) return BAD_CREDENTIALS;
       identity = { ...identity, username: name };
     }
