@@ -62,7 +62,7 @@ describe('custom grants', () => {
     const url = `http://keyturn:hook-secret@127.0.0.1:${hook.address().port}/`;
     const customGrants = {
       sms: { url, identifiedBy: 'phone' },
-      hasty: { url, identifiedBy: 'phone', timeout: '1s' },
+      hasty: { url, identifiedBy: 'phone', timeout: '1s', admitUnchecked: true },
       otp: { identifiedBy: 'phone', otpParameter: 'second', timeout: '1s' },
     };
     const limits = { throttleFailures: 3, throttleAccountFailures: 6 };
@@ -70,7 +70,10 @@ describe('custom grants', () => {
     const lookUp = async (name) => directory.get(name)?.() ?? { outcome: 'unknown-user' };
     server = await startWithClock(site, {
       logger: pino({ level: 'debug' }, { write: (line) => lines.push(line) }),
-      sources: [{ name: 'staff', signIn: async () => ({ outcome: 'unknown-user' }), lookUp }],
+      sources: [
+        { name: 'staff', signIn: async () => ({ outcome: 'unknown-user' }), lookUp },
+        { name: 'blind', signIn: async () => ({ outcome: 'unknown-user' }) },
+      ],
       grants: {
         badge: decide,
         otp({ parameters }) {
@@ -137,6 +140,18 @@ describe('custom grants', () => {
     expect(outcome(await ask({ as: 'clerk' }))).toBe(REFUSED);
   });
 
+  test('a user whose source cannot be asked is refused, unless the grant admits them unchecked', async () => {
+    const [as] = await site.addUser({ password: undefined, source: 'blind' });
+    expect(outcome(await ask({ as }))).toBe(REFUSED);
+    await server.log.flush();
+    expect((await site.admin('GET', '/audit?event=sign-in.failed')).body.items).toContainEqual(
+      expect.objectContaining({ subject: as, detail: expect.objectContaining({ cause: 'source-cannot-be-asked' }) }),
+    );
+    expect(outcome(await ask({ grant_type: 'hasty', as }))).toBe('200');
+    await site.admin('PATCH', `/users/${as}`, { enabled: false });
+    expect((await ask({ grant_type: 'hasty', as })).body.error_description).toBe('User is disabled');
+  });
+
   test('a second factor is demanded, also by a grant that is itself called otp', async () => {
     const user = await site.addUser();
     const [first, second] = recoveryCodesOn(await (await beginEnrolment(site, user, server.store.now)).confirm());
@@ -188,6 +203,34 @@ describe('custom grants', () => {
     expect(outcome(await ask(right, from(30)))).toBe(THROTTLED);
     await server.travel(HOUR);
     expect(outcome(await ask(right, from(30)))).toBe('200');
+  });
+
+  test('one address cannot use up the hour of a number that it adds to its requests', async () => {
+    const [victim, answers] = [newPhone(), []];
+    for (let index = 0; index < 7; index++)
+      answers.push(await ask({ grant_type: 'badge', p0: victim, code: `added-${index}` }, from(40)));
+    expect(tally(answers)).toEqual({ [REFUSED]: 3, [THROTTLED]: 4 });
+    expect(outcome(await ask({ grant_type: 'badge', phone: victim }, from(41)))).toBe('200');
+    const many = Object.fromEntries(Array.from({ length: 7 }, (_, index) => [`p${index}`, newPhone()]));
+    expect((await ask({ grant_type: 'badge', ...many })).body.error_description).toContain('at most 8 parameters');
+    expect(outcome(await ask(many))).toBe('200');
+  });
+
+  test('a success does not clear the count of a number that was added to it', async () => {
+    const victim = newPhone();
+    const added = (code) => ask({ grant_type: 'badge', phone: victim, holder: newPhone(), code }, from(42));
+    for (const code of ['first', 'second']) expect(outcome(await added(code))).toBe(REFUSED);
+    expect(outcome(await added(RIGHT))).toBe('200');
+    expect(outcome(await added('third'))).toBe(REFUSED);
+    expect(outcome(await added('fourth'))).toBe(THROTTLED);
+  });
+
+  test('an extension gives no more tries, and each grant has counts of its own', async () => {
+    const phone = newPhone();
+    for (const [index, mark] of [';ext=1', ' x2', '#3', ',,4', ' ext. 5', '-6#'].entries())
+      expect(outcome(await ask({ phone: phone + mark, code: 'wrong' }, from(50 + index)))).toBe(REFUSED);
+    expect(outcome(await ask({ phone: `${phone};ext=7` }, from(60)))).toBe(THROTTLED);
+    expect(outcome(await ask({ grant_type: 'hasty', phone }, from(60)))).toBe('200');
   });
 
   test('unlock clears the count where the target is the user’s name', async () => {

@@ -68,7 +68,7 @@ export class SignIn {
       origin,
       this.customGrantStep.check(grant, request, origin.address),
     );
-    if (verdict.outcome === 'rejected') return this.#reject(verdict.user, origin, verdict.reason);
+    if (verdict.outcome === 'rejected') return this.#reject(verdict.user, origin, verdict.reason, verdict.cause);
     return this.resume({ user: verdict.user, amr: [methodOf(grant)] }, answers, origin);
   }
 
@@ -90,8 +90,11 @@ export class SignIn {
     return { outcome: 'accepted', user, amr: amr.length > 1 ? [...amr, 'mfa'] : amr };
   }
 
-  #reject(user: User | undefined, origin: SignInOrigin, reason: RefusalReason): SignInOutcome {
-    this.log.recordFailure({ ...auditEntry('sign-in.failed', user, origin), detail: { reason, grant: origin.grant } });
+  #reject(user: User | undefined, origin: SignInOrigin, reason: RefusalReason, cause?: string): SignInOutcome {
+    this.log.recordFailure({
+      ...auditEntry('sign-in.failed', user, origin),
+      detail: { reason, grant: origin.grant, cause },
+    });
     return { outcome: 'rejected', reason };
   }
 

@@ -16,7 +16,7 @@ export type HookAnswer =
 type Ask = (request: CustomGrantRequest) => Promise<HookAnswer>;
 
 /** A grant type that an operator's hook decides. */
-export interface CustomGrant extends Pick<CustomGrantOptions, 'identifiedBy' | 'otpParameter'> {
+export interface CustomGrant extends Pick<CustomGrantOptions, 'identifiedBy' | 'otpParameter' | 'admitUnchecked'> {
   name: string;
   ask: Ask;
 }
@@ -87,8 +87,8 @@ export function configuredGrants(
   return new Map(
     [...new Set([...options.keys(), ...hooks.keys()])].map((name) => {
       const given = options.get(name) ?? customGrantOptions.parse({});
-      const { identifiedBy, otpParameter } = given;
-      return [name, { name, identifiedBy, otpParameter, ask: askerOf(name, given, hooks.get(name)) }];
+      const { identifiedBy, otpParameter, admitUnchecked } = given;
+      return [name, { name, identifiedBy, otpParameter, admitUnchecked, ask: askerOf(name, given, hooks.get(name)) }];
     }),
   );
 }

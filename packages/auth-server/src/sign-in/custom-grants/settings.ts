@@ -1,5 +1,5 @@
 import { duration } from '@keyturn/service/duration';
-import { httpUrl, list } from '@keyturn/service/settings/fields';
+import { flag, httpUrl, list } from '@keyturn/service/settings/fields';
 import { z } from 'zod';
 import { isCustomGrantName } from '../../clients/client.js';
 
@@ -28,6 +28,8 @@ export const customGrantOptions = z
     identifiedBy: list(parameterName).default([]),
     /** The one that carries the second factor, for a grant whose own code is already called `otp`. */
     otpParameter: parameterName.default('otp'),
+    /** Lets in users whose source cannot be asked about them without a password. The hook must then check them. */
+    admitUnchecked: flag.default(false),
   })
   .refine(
     ({ identifiedBy, otpParameter }) => !identifiedBy.includes(otpParameter),

@@ -8,7 +8,6 @@ import type { SourceChain } from '../source-chain.js';
 import type { AttemptOutcome, Throttle } from '../throttle.js';
 import type { RefusalReason } from './step.js';
 
-/** Each may cost a row of the throttle. */
 const MAX_PARAMETERS = 32;
 
 /** What Keyturn's own steps put in `amr`. A grant of such a name would pass for them, and skip the second factor. */
@@ -19,7 +18,8 @@ export const methodOf = ({ name }: CustomGrant): string =>
   OWN_METHODS.includes(name.toLowerCase()) ? `custom:${name}` : name;
 
 export type CustomGrantVerdict =
-  { outcome: 'accepted'; user: User } | { outcome: 'rejected'; reason: RefusalReason; user?: User | undefined };
+  | { outcome: 'accepted'; user: User }
+  | { outcome: 'rejected'; reason: RefusalReason; user?: User | undefined; cause?: string };
 
 type Attempt = CustomGrantVerdict | { outcome: 'outage'; problem: unknown };
 
@@ -38,7 +38,7 @@ export class CustomGrantStep {
     const { parameters } = request;
     if (Object.keys(parameters).length > MAX_PARAMETERS)
       throw invalid(`A custom grant takes at most ${MAX_PARAMETERS} parameters`);
-    const limits = customGrantLimits(throttle, settings, grant.identifiedBy, { parameters, address });
+    const limits = customGrantLimits(throttle, settings, grant, { parameters, address });
     // An outage is a value until the limits have been looked at again: it may tell that the guess was right.
     const attempt = await throttle.attempt(limits, () => this.#attempt(grant, request));
     if (attempt.outcome === 'outage') throw attempt.problem;
@@ -53,7 +53,7 @@ export class CustomGrantStep {
       return [answer.outcome === 'odd' ? 'failure' : 'neither', { outcome: 'outage', problem }];
     }
     try {
-      const verdict = await this.#admit(answer.username);
+      const verdict = await this.#admit(grant, answer.username);
       return [verdict.outcome === 'accepted' ? 'success' : 'failure', verdict];
     } catch (problem) {
       return ['neither', { outcome: 'outage', problem }];
@@ -61,8 +61,12 @@ export class CustomGrantStep {
   }
 
   /** No password has gone to the user's source, so it is asked about them as at a refresh. */
-  async #admit(username: string): Promise<CustomGrantVerdict> {
+  async #admit({ admitUnchecked }: CustomGrant, username: string): Promise<CustomGrantVerdict> {
     const user = await this.chain.resolve(username);
-    return user ? { user, ...(await this.chain.reload(user)) } : BAD_CREDENTIALS;
+    if (!user) return BAD_CREDENTIALS;
+    const verdict = await this.chain.reload(user);
+    if (verdict.outcome === 'accepted' && !admitUnchecked && !this.chain.canReload(user))
+      return { outcome: 'rejected', reason: 'bad-credentials', user, cause: 'source-cannot-be-asked' };
+    return { user, ...verdict };
   }
 }
