@@ -118,6 +118,16 @@ describe('attributes and mappings', () => {
     expect((await site.attempt('clients update x --claim a=id --claim a=email')).stderr).toContain('a is given twice');
   });
 
+  test('a number, a list and a constant come out as a TokenEnhancer gave them', async () => {
+    const attributes = { dept: '7', teams: '["a",{"b":true}]', long: '9007199254740993', word: 'north' };
+    const claims = Object.fromEntries(Object.keys(attributes).map((key) => [key, `attributes.${key}:json`]));
+    const auth = await site.addClient({ claims: { ...claims, license: 'text:made by acme' } });
+    const tokens = await site.tokens(...(await site.addUser({ attributes })), { auth });
+    const expected = { ...attributes, dept: 7, teams: ['a', { b: true }], license: 'made by acme' };
+    expect(decodeJwt(tokens.access_token)).toMatchObject(expected);
+    expect(decodeJwt((await site.clientToken(auth)).body.access_token).license).toBe('made by acme');
+  });
+
   test.each([
     ['claims', 'sub Scope user_name authorities roles stamps ati cnf events active error grant_type cid acr toString'],
     ['idClaims', 'sub aud nonce at_hash auth_time email email_verified preferred_username user_name authorities'],

@@ -254,6 +254,22 @@ describeWith(['initdb'], 'a JdbcTokenStore', () => {
     expect(notes.join()).not.toContain('JWT');
   });
 
+  test('does not count on a directory’s user, and loses the token of one who has left the source', async () => {
+    const [left, padded] = [oldSignIn('bo'), oldSignIn('ada ')];
+    const { site, from, command, refresh } = await moved(testScope(), [left, padded, oldSignIn('stranger')]);
+    await query(from, "delete from users where username = 'bo'; delete from authorities where username = 'bo'");
+    const env = {
+      KEYTURN_CONFIG: site.write('own.yaml', 'signIn: [{ type: database }, { type: custom, name: staff }]'),
+    };
+    expect((await site.cli([...command, '--disable-missing'], { env })).tokens.sessions).toEqual({
+      kept: 1,
+      unchecked: 1,
+      lost: { 'its user is not among the users': 1 },
+    });
+    expect(outcome(await refresh(left))).toBe(REFUSED);
+    expect(outcome(await refresh(padded))).toBe('200');
+  });
+
   test('gives each device a session of its own where the client rotates, until it is removed', async () => {
     const old = oldSignIn('ada');
     const { site, server, refresh, check } = await moved(testScope(), [old]);

@@ -29,10 +29,12 @@ export class ConnectedGuard {
   }
 
   async #fetch({ pathname, searchParams }, { body }) {
-    const { keys, reader, clients, feed } = this.server();
+    const { keys, clients, feed } = this.server();
     if (pathname === PATHS.jwks) return answer(keys.published.jwks.body, { etag: keys.published.jwks.etag });
     if (pathname === PATHS.introspect)
-      return answer(await introspect(reader, { client: clients.get('api'), parameters: Object.fromEntries(body) }));
+      return answer(
+        await introspect(this.server(), { client: clients.get('api'), parameters: Object.fromEntries(body) }),
+      );
     if (pathname !== PATHS.revocations) return answer(discoveryDocument(ISSUER, keys.published));
     const { cursor, keys: etag, wait } = Object.fromEntries(searchParams);
     const request = { cursor: cursor ? Number(cursor) : undefined, keys: etag, waitMs: 0 };

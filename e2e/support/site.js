@@ -4,8 +4,9 @@ import { join } from 'node:path';
 import { send } from './http.js';
 import { freePort, isListening, launch, ROOT } from './processes.js';
 
-export const KEYTURN = join(ROOT, 'packages/auth-server/bin/keyturn.cjs');
-export const KEYTURN_API = join(ROOT, 'packages/resource-server/bin/keyturn-api.js');
+// The commands as the package has them, which also start sooner than the workspaces' own.
+export const KEYTURN = join(ROOT, 'dist/auth-server/bin/keyturn.cjs');
+export const KEYTURN_API = join(ROOT, 'dist/resource-server/bin/keyturn-api.js');
 export const DEMO_CLIENT = ['testjwtclientid', 'XY7kmzoNzl100'];
 export const PASSWORD = 'correct horse battery';
 

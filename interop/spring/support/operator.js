@@ -18,7 +18,7 @@ export class Operator {
   import(...options) {
     const { database, old } = this.estate;
     const source = ['--from', database, '--attribute', 'tenant=tenant', ...(old.storeOptions ?? [])];
-    return this.site.cli(['import', 'spring', ...source, ...options]);
+    return this.site.cli(['import', 'spring', ...source, '--disable-missing', ...options]);
   }
 
   /** Stands in for the TokenEnhancer, and keeps the way back open. */

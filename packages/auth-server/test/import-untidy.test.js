@@ -41,7 +41,10 @@ async function importer() {
   const files = (contents, options = {}) => {
     const choices = parseColumnChoices(options);
     const table = ([name, text]) => [name, fileTable(site.write(`${name}.csv`, text), name, choices)];
-    return run(Object.fromEntries(Object.entries(contents).map(table)), { bareHash: options.bareHash });
+    return run(Object.fromEntries(Object.entries(contents).map(table)), {
+      bareHash: options.bareHash,
+      disablesMissing: options.disablesMissing,
+    });
   };
   const database = (from, options) =>
     withDatabaseTables(
@@ -189,6 +192,29 @@ test('a client that is disabled in the source after its import is said to work s
   const { notes } = await files({ clients: `${CLIENTS},enabled\napp,${PW},password,0` });
   expect(notes).toMatch(/STILL WORK.*: app$/m);
   expect(notes).not.toMatch(/are disabled here/);
+});
+
+test('a catch-up names the users who have gone, and on request disables them until they are back', async () => {
+  const { files } = await importer();
+  const both = { users: adaAndBo('enabled', 1, 1) };
+  const onlyAda = { users: `username,password\nada,${PW}` };
+  expect((await files(both)).notes).not.toMatch(/no longer has/);
+  const warned = await files(onlyAda);
+  expect(warned.notes).toMatch(/CAN STILL SIGN IN.*: bo$/m);
+  expect(warned.disabled).toEqual([]);
+  expect((await files(onlyAda, { disablesMissing: true })).disabled).toEqual(['bo']);
+  expect((await files(both)).disabled).toEqual([]);
+});
+
+test('it names clients that differ or have gone, and those that check_token tells less than Spring did', async () => {
+  const { files } = await importer();
+  const table = (...rows) => ({ clients: [`${CLIENTS},resource_ids`, ...rows].join('\n') });
+  const same = `same,${PW},password,"orders,rs"`;
+  const first = await files(table(same, `rs,${PW},password,rs`, 'batch,{noop}one,password,"rs,orders"'));
+  expect(first.notes).toMatch(/At check_token.*--introspect.*: rs$/m);
+  const { notes } = await files(table(same, 'batch,{noop}two,client_credentials,"orders,rs"'));
+  expect(notes).toMatch(/DIFFER.*: batch \(secret, grants\)$/m);
+  expect(notes).toMatch(/source does not have.*: rs$/m);
 });
 
 test('attributes and names follow the source, and leave what was set here', async () => {

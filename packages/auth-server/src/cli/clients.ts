@@ -103,7 +103,7 @@ function withFields(command: Command): Command {
     .addOption(new Option('--token-profile <profile>', 'spring at first').choices(TOKEN_PROFILES))
     .option(
       '--claim <name=source>',
-      `add to access tokens, from ${USER_SOURCES.join(', ')}, authorities or attributes.KEY (repeatable)`,
+      `add to access tokens, from ${USER_SOURCES.join(', ')}, authorities, attributes.KEY, attributes.KEY:json or text:VALUE (repeatable)`,
       mapping,
     )
     .option('--id-claim <name=source>', 'add to ID tokens and userinfo (repeatable)', mapping)

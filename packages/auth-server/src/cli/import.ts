@@ -18,6 +18,7 @@ type TextOption =
 interface Options extends JsonOption, ColumnOptions, Partial<Record<TextOption, string>> {
   ignoreTable?: string[];
   tokens?: boolean;
+  disableMissing?: boolean;
   bareHash?: BareHash;
   dryRun?: boolean;
 }
@@ -35,10 +36,14 @@ function progressBar(unit: string): (done: number, total: number) => void {
   };
 }
 
-function tokenLines(name: string, { kept, lost }: TokenCounts): string[] {
+function tokenLines(name: string, { kept, unchecked, lost }: TokenCounts): string[] {
   const causes = Object.entries(lost).sort(([, a], [, b]) => b - a);
   const total = causes.reduce((sum, [, count]) => sum + count, 0);
-  return [`  ${name}: ${kept} go on, ${total} do not`, ...causes.map(([cause, count]) => `    ${count}: ${cause}`)];
+  const open = unchecked ? `, and ${unchecked} only if a directory has their user, which was not checked` : '';
+  return [
+    `  ${name}: ${kept} go on, ${total} do not${open}`,
+    ...causes.map(([cause, count]) => `    ${count}: ${cause}`),
+  ];
 }
 
 function summaryText({ dryRun, users, disabledUsers, clients, tokens, hashes, notes }: ImportSummary): string {
@@ -67,6 +72,7 @@ function requireUsage(options: Options, command: Command): void {
     command.error('error: the --…-sql options need --from');
   if (!from && ((tokens && !redis) || options.ignoreTable))
     command.error('error: --tokens and --ignore-table need --from');
+  if (!from && !options.users && options.disableMissing) command.error('error: --disable-missing needs the users');
   if (!redis && options.redisPrefix !== undefined) command.error('error: --redis-prefix needs --redis');
   if (!redis && !tokens && options.acceptFor) command.error('error: --accept-for needs --tokens or --redis');
 }
@@ -95,6 +101,7 @@ async function importSpring(options: Options, command: Command): Promise<void> {
       const summary = await runImport(audited, passwords, tables, {
         bareHash,
         dryRun,
+        disablesMissing: options.disableMissing,
         notes,
         tokens: tokens.stores.length > 0 ? tokens : undefined,
         onEstimate: (count, seconds) =>
@@ -154,6 +161,7 @@ export function addImportCommand(program: Command): void {
     .option('--ignore-column <column>', 'such as users.state: it bars nobody (repeatable)', repeated)
     .option('--ignore-table <table>', 'with --from: it bars nobody, and is not read (repeatable)', repeated)
     .addOption(new Option('--bare-hash <format>', 'what hashes with no {id} are').choices(BARE_HASHES))
+    .option('--disable-missing', 'disable the users of earlier imports whom the source no longer has')
     .option('--dry-run', 'check and summarize, and write nothing')
     .action(importSpring);
 }

@@ -13,7 +13,7 @@ import { refused, signedClaims, type TokenCheck } from '../tokens/reader.js';
 import { mayHaveScope } from '../tokens/scopes.js';
 import { nameKey } from '../users/fields.js';
 import { authoritiesOf } from '../users/user.js';
-import { FAR_MS, findStoredTokens, type StoredToken, sessionKeyOf } from './stored-tokens.js';
+import { FAR_MS, findStoredTokens, hasStoredTokens, type StoredToken, sessionKeyOf } from './stored-tokens.js';
 
 const names = z.union([z.array(z.string()), z.string().transform((text) => text.split(/[\s,]+/).filter(Boolean))]);
 const springClaims = z.looseObject({
@@ -122,7 +122,9 @@ export async function readLegacyToken(services: LegacyServices, token: string): 
   const [stored] = (await findStoredTokens(store.db, counters, [digestOf(token)])).values();
   if (stored) return judge(services, fromStore(token, stored, counters.storedTokensUntilMs));
 
-  const key = token.includes('.') ? await watcher.findOrSync(() => keys.ring.legacy) : undefined;
+  if (!token.includes('.'))
+    return hasStoredTokens(counters) ? refused('The token is unknown, expired or revoked') : undefined;
+  const key = await watcher.findOrSync(() => keys.ring.legacy);
   const payload = key && (await signedClaims(token, key.verifier, key.alg));
   if (!key || !payload) return undefined;
   // That server revoked a JWT by deleting it, and its signature must not bring it back.

@@ -1,5 +1,5 @@
 import type { Client } from '../clients/client.js';
-import { ATTRIBUTE_PREFIX, type Mapping, USER_SOURCES } from '../clients/mappings.js';
+import { attributeKeyIn, JSON_SUFFIX, type Mapping, TEXT_PREFIX, USER_SOURCES } from '../clients/mappings.js';
 import type { Reach } from '../sessions/session.js';
 import { authoritiesOf, type User } from '../users/user.js';
 
@@ -21,17 +21,29 @@ const SCOPE_OF_SOURCE: Readonly<Record<string, string>> = {
   email: 'email',
 };
 
-function valueFrom(
-  source: string,
-  { client, user, scopes, reach }: Disclosure,
-): string | readonly string[] | undefined {
+function valueFrom(source: string, { client, user, scopes, reach }: Disclosure): unknown {
   if (reach === 'identity' && !scopes.some((scope) => scope === SCOPE_OF_SOURCE[source])) return undefined;
   if (source === 'authorities') return user ? authoritiesOf(user) : client.authorities;
+  if (source.startsWith(TEXT_PREFIX)) return source.slice(TEXT_PREFIX.length);
   if (!user) return undefined;
   const field = USER_SOURCES.find((name) => name === source);
   if (field) return user[field] ?? undefined;
-  const key = source.slice(ATTRIBUTE_PREFIX.length);
-  return Object.hasOwn(user.attributes, key) ? user.attributes[key] : undefined;
+  const key = attributeKeyIn(source);
+  const text = Object.hasOwn(user.attributes, key) ? user.attributes[key] : undefined;
+  return text !== undefined && source.endsWith(JSON_SUFFIX) ? jsonValueOf(text) : text;
+}
+
+/** Text that is not JSON stays text, and so does a number that would lose digits and become someone else's id. */
+function jsonValueOf(text: string): unknown {
+  try {
+    return JSON.parse(text, (_name, value: unknown) => {
+      if (typeof value === 'number' && Math.abs(value) > Number.MAX_SAFE_INTEGER)
+        throw new RangeError('Too many digits');
+      return value;
+    });
+  } catch {
+    return text;
+  }
 }
 
 /** A name whose source has no value is left out. */

@@ -2,7 +2,7 @@ import { invalid, Problem } from '@keyturn/service/problem';
 import type { Table, TakeRow } from './tables.js';
 
 const MAX_SHOWN = 20;
-const MAX_LISTED = 1000;
+const MAX_LISTED = 200;
 
 /** What the import has to say. Errors are gathered, so that one run shows them all, and any of them stops it. */
 export class Findings {

@@ -97,6 +97,12 @@ export async function catchUp(
   return { imported: JSON.stringify(now), added, removed, ...changed };
 }
 
+/** For a user who has left the source. Should they be back in a later import, that enables them again. */
+export function disabling(imported: string): UserDifference {
+  const [hash, , ...rest]: Snapshot = JSON.parse(imported);
+  return { imported: JSON.stringify([hash, 0, ...rest]), enabled: false, added: [], removed: [] };
+}
+
 /** For the user as they are when the difference is applied, which may be long after it was found. */
 export function patchOf(
   { imported, added, removed, passwordHash, attributes, ...fields }: UserDifference,

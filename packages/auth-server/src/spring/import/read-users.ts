@@ -93,7 +93,7 @@ class UserReader {
     const twin = source.find('nameKey', key);
     if (twin)
       throw invalid(
-        `${username} ${twin.username === username ? 'is also' : `differs only in case or composition from ${twin.username}`} at ${twin.where}`,
+        `${username} ${twin.username === username ? 'is also' : `differs only in case or composition from ${twin.username}`} at ${twin.where}; rename one, or leave it out of the export or by --users-sql`,
       );
     const [email = null, firstName = null, lastName = null] = ['email', 'firstName', 'lastName'].map(
       (field) => row[field] && parsed(detail, row[field], field),

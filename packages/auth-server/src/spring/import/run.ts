@@ -1,15 +1,18 @@
 import { invalid } from '@keyturn/service/problem';
-import { findClient } from '../../clients/clients.js';
+import { findClient, readClients } from '../../clients/clients.js';
 import { type BareHash, DIGESTS } from '../../passwords/formats.js';
 import type { Passwords } from '../../passwords/passwords.js';
 import type { AuditedStore } from '../../storage/change.js';
+import { readCounters } from '../../storage/counters.js';
 import { newId } from '../../storage/ids.js';
 import { nameKey } from '../../users/fields.js';
 import { findUsers } from '../../users/queries.js';
 import type { User } from '../../users/user.js';
 import { deleteReplacedTokens } from '../stored-tokens.js';
+import { noteKnownClient, noteOnAllClients } from './client-notes.js';
 import { Findings } from './findings.js';
-import { catchUp, importedUser } from './imported-users.js';
+import { catchUp, disabling, importedUser } from './imported-users.js';
+import { missingUsers } from './missing-users.js';
 import { readSourceClients, type SourceClient } from './read-clients.js';
 import { readUsers } from './read-users.js';
 import { type SourceUser, SourceUsers } from './source-users.js';
@@ -23,13 +26,14 @@ const BATCH = 500;
 /** For rows that may each need an argon2id hash, so that the lease is renewed in time. */
 const HASHING_BATCH = 50;
 const CLIENT_KEPT = 'Clients that were already here and are left as they are';
-const CLIENT_DISABLED = 'Clients that are marked deleted or disabled, and are disabled here';
-const CLIENT_STILL_ENABLED =
-  'Clients that are marked deleted or disabled, but were here already and STILL WORK; run keyturn clients disable ID for';
+const MISSING_KEPT =
+  'Users of an earlier import whom the source no longer has, and who CAN STILL SIGN IN; --disable-missing disables them';
+const MISSING_DISABLED = 'Users of an earlier import whom the source no longer has, and who are disabled';
 
 export interface ImportOptions {
   bareHash: BareHash | undefined;
   dryRun: boolean;
+  disablesMissing?: boolean | undefined;
   notes: readonly string[];
   tokens?: TokenOptions | undefined;
   onEstimate(count: number, seconds: number): void;
@@ -82,6 +86,8 @@ class Run {
 
   /** In the order in which the changes are applied. */
   async takeAll(source: SourceUsers, clients: SourceClient[], batchSize: number): Promise<void> {
+    const { db } = this.audited;
+    if (clients.length > 0) noteOnAllClients(clients, await readClients(db), this.findings);
     for (let at = 0; at < clients.length; at += HASHING_BATCH)
       await this.#takeClients(clients.slice(at, at + HASHING_BATCH));
     for (const roles of source.roleBatches(BATCH))
@@ -96,8 +102,8 @@ class Run {
       this.options.onProgress(done, source.userCount);
     }
     this.findings.requireNoErrors();
+    if (source.userCount > 0) await this.#takeMissingUsers(source);
     if (!this.tokens) return;
-    const { db } = this.audited;
     const owners = new TokenOwners(db, source, this.options.tokens?.hasDirectory ?? false);
     await owners.loadClients(clients);
     await this.tokens.stage(db, owners, this.staging);
@@ -107,10 +113,14 @@ class Run {
     const fresh: SourceClient[] = [];
     for (const client of batch) {
       const known = await findClient(this.audited.db, client.id);
-      if (known) this.findings.note(CLIENT_KEPT, client.id);
-      else fresh.push(client);
-      if (!client.config.enabled && known?.enabled !== false)
-        this.findings.noteEach(known ? CLIENT_STILL_ENABLED : CLIENT_DISABLED, client.id);
+      if (known) {
+        this.findings.note(CLIENT_KEPT, client.id);
+        await noteKnownClient(client, known, this.passwords, this.findings);
+        continue;
+      }
+      fresh.push(client);
+      if (!client.config.enabled)
+        this.findings.noteEach('Clients that are marked deleted or disabled, and are disabled here', client.id);
     }
     this.clients.added += fresh.length;
     this.clients.unchanged += batch.length - fresh.length;
@@ -140,6 +150,24 @@ class Run {
       taken.filter((outcome) => 'username' in outcome),
       taken.filter((outcome) => 'kind' in outcome),
     );
+  }
+
+  async #takeMissingUsers(source: SourceUsers): Promise<void> {
+    const { db } = this.audited;
+    const { imports } = await readCounters(db);
+    if (imports === 0) return;
+    const { disablesMissing } = this.options;
+    for await (const users of missingUsers(db, source, imports)) {
+      for (const { username } of users)
+        this.findings.noteEach(disablesMissing ? MISSING_DISABLED : MISSING_KEPT, username);
+      const disabled = disablesMissing ? users : [];
+      this.users.updated += disabled.length;
+      // With nothing to add, this still renews the lease.
+      await this.staging?.add(
+        [],
+        disabled.map(({ id, imported }) => ({ kind: 'user', id, difference: disabling(imported) })),
+      );
+    }
   }
 
   async #takeNewUser(source: SourceUser): Promise<User | undefined> {

@@ -115,7 +115,8 @@ export class SourceTokens implements StoreReader {
     if (expiresAtMs <= this.nowMs) return 'it has expired';
     this.hasJwts ||= isJwt(value);
     if (!user && !access) return 'it is a client’s own, which Spring never hands out';
-    const username = user && (written ?? this.#names.find(user, typedName));
+    // Trimmed, as the users' own names are.
+    const username = user && (written ?? this.#names.find(user, typedName))?.trim();
     if (user && !validName.safeParse(username).success) return 'the store does not tell whose it is';
 
     const { scopes } = access ?? authentication;
@@ -145,7 +146,10 @@ export class SourceTokens implements StoreReader {
       const fits = JSON.stringify([...kept, name, data]).length <= MAX_ADDED_BYTES;
       if (data !== undefined && fits && !hasSecretMember({ [name]: data })) {
         kept.push([name, data]);
-        this.findings.noteEach('A TokenEnhancer added claims, which new tokens get by clients update --claim', name);
+        this.findings.noteEach(
+          'A TokenEnhancer added claims, which new tokens lack until you map them with clients update --claim',
+          name,
+        );
       } else
         this.findings.noteEach(
           'Claims left out of the old access tokens, as reserved, secret, too large or not plain data',

@@ -57,7 +57,7 @@ export class TokenImport {
           const earlierUserId = earlier.get(digest)?.userId;
           const cause = owners.whyLost(token, earlierUserId);
           if (cause) this.#tally.lose(token.kind, cause);
-          else this.#tally.keep(token.kind);
+          else this.#tally.keep(token.kind, owners.isKnown(token));
           // A token stays tied to its first user, also while it is refused, or a later import could give it to another.
           const userId = cause ? earlierUserId : owners.userIdOf(token);
           return cause && !userId ? [] : [[digest, { ...token, userId }]];

@@ -45,6 +45,11 @@ export class TokenOwners {
     return username === undefined ? undefined : this.#users.get(nameKey(username))?.id;
   }
 
+  isKnown({ username }: StoredToken): boolean {
+    if (username === undefined) return true;
+    return this.#users.has(nameKey(username)) || this.sourceUsers.find('nameKey', nameKey(username)) !== undefined;
+  }
+
   /** `earlierUserId` is whom the import before tied this token to. */
   whyLost({ kind, clientId, username }: StoredToken, earlierUserId: string | undefined): string | undefined {
     const client = this.#clients.get(clientId);
@@ -58,6 +63,7 @@ export class TokenOwners {
     const source = this.sourceUsers.find('nameKey', nameKey(username));
     if (!known && !source) return this.hasDirectory ? undefined : 'its user is not among the users';
     if (earlierUserId !== undefined && earlierUserId !== known?.id) return 'its user was removed in Keyturn';
+    if (!source && known?.imported && this.sourceUsers.userCount > 0) return 'its user is not among the users';
     // The name alone ties the token to a user, so it must be the old server's user of exactly that name.
     if (!known || known.source === DATABASE_SOURCE) {
       if (known && !known.imported) return 'its user’s name is that of someone who was added in Keyturn';

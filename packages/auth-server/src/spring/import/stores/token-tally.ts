@@ -2,6 +2,8 @@ import type { StoredToken } from '../../stored-tokens.js';
 
 export interface TokenCounts {
   kept: number;
+  /** Of users whom Keyturn has not met. A directory is asked for them at the token's first use. */
+  unchecked?: number;
   /** By cause. */
   lost: Record<string, number>;
 }
@@ -15,8 +17,10 @@ export class TokenTally {
     return kind === 'access' ? this.accessTokens : this.sessions;
   }
 
-  keep(kind: StoredToken['kind']): void {
-    this.#countsOf(kind).kept++;
+  keep(kind: StoredToken['kind'], isUserKnown: boolean): void {
+    const counts = this.#countsOf(kind);
+    if (isUserKnown) counts.kept++;
+    else counts.unchecked = (counts.unchecked ?? 0) + 1;
   }
 
   lose(kind: StoredToken['kind'], cause: string): void {
