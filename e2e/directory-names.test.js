@@ -85,6 +85,15 @@ describeWith(['slapd', 'openssl'], 'a person’s names in a directory', () => {
       expect(claimsIn((await site.refresh(body)).body)).toMatchObject(account);
     });
 
+    test('such a token, once revoked, does not come back with the next holder of the address', async () => {
+      const [leaver, boss] = [await person(), await person()];
+      const old = await oldRefresh({ user_name: leaver.mail, client_id: DEMO_CLIENT[0] });
+      await site.oauth('revoke', { token: (await site.refresh(old)).body.refresh_token });
+      await ldap.removeUser(leaver.uid);
+      await ldap.setAttribute(boss.uid, 'mail', [boss.mail, leaver.mail]);
+      expect((await site.refresh(old)).body.error_description).toBe('The session has been revoked');
+    });
+
     test.each(['uid', 'mail'])('a user of the first release keeps their account and name, by %s', async (name) => {
       const names = await person();
       const { tokens, account } = await storedByRelease(names);

@@ -130,7 +130,10 @@ export function addUserCommands(program: Command): void {
     .action((source: string, options: JsonOption) =>
       withServices(async ({ chain }) => {
         const { tied, notTied } = await chain.tieUsers(source);
-        const rest = notTied.length > 0 ? ` Gone, disabled or with no id there: ${notTied.join(', ')}.` : '';
+        const rest =
+          notTied.length > 0
+            ? ` Gone, disabled, with no id there, or under an alias that may be another’s: ${notTied.join(', ')}.`
+            : '';
         print(options, { tied, notTied }, `Tied ${tied} users of ${source}.${rest}`);
       }),
     );
