@@ -13,6 +13,7 @@ import { OLD_KEY, OLD_SECRET, oldRefresh, oldToken } from './support/old-tokens.
 import { ROOT, run, until } from './support/processes.js';
 import { KEYTURN, PASSWORD, Site } from './support/site.js';
 import { describeOnPostgres, describeWith, SPRING_DATA, suiteScope, testScope } from './support/suites.js';
+import { oldSignIn, refreshRows, tokenTablesSql } from './support/token-stores.js';
 
 const HASH = bcrypt.hashSync('password', 4);
 const APP = ['mobile-app', 'mobile+secret'];
@@ -177,7 +178,12 @@ describeWith(['mariadbd'], 'a live MariaDB', () => {
     const scope = testScope();
     const old = await startMariaDb(scope);
     await old.query(sqlOf(TABLES, 'bit(1)'));
-    await playTheMove(await Site.create(scope), ['--from', old.url]);
+    const stored = oldSignIn('rédacteur', { clientId: APP[0] });
+    await old.query(tokenTablesSql('long varbinary'));
+    await old.query('insert into oauth_refresh_token values ?', [refreshRows([stored])]);
+    const site = await Site.create(scope);
+    await playTheMove(site, ['--from', old.url, '--tokens']);
+    expect(decodeJwt((await site.refresh(stored, { auth: APP })).body.access_token).user_name).toBe('rédacteur');
   });
 });
 
