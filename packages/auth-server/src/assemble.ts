@@ -1,6 +1,7 @@
 import { openMigrated } from '@keyturn/service/database/migrate';
 import type { Logger } from '@keyturn/service/logger';
 import { ClientCache } from './clients/cache.js';
+import { PublishedClientKeys } from './clients/published-keys.js';
 import type { Extensions } from './embedding.js';
 import type { Services } from './http/services.js';
 import { KeyCache } from './keys/cache.js';
@@ -31,6 +32,7 @@ import { Clock, type ClockSources, REAL_CLOCKS } from './storage/clock.js';
 import { readCounters } from './storage/counters.js';
 import { SCHEMA } from './storage/migrations.js';
 import { noticeRestore } from './storage/restores.js';
+import { SingleUse } from './storage/single-use.js';
 import type { Store } from './storage/store.js';
 import { Watcher } from './storage/watcher.js';
 import { probeStorage } from './storage/whereabouts.js';
@@ -95,6 +97,8 @@ async function assemble(settings: Settings, store: Store, options: AssemblyOptio
     ),
     customGrants,
     clientSecrets: new ClientSecrets({ store, passwords, limits, log }),
+    clientKeys: new PublishedClientKeys(),
+    singleUse: new SingleUse(store),
     sessions,
     renewer,
     issuer: new TokenIssuer({ store, watcher, claims, signer, sessions, renewer }),

@@ -4,8 +4,9 @@ import { createRequire } from 'node:module';
 import { createRemoteJWKSet, jwtVerify } from 'jose';
 import { Provider } from 'oidc-provider';
 import { beforeAll, expect, onTestFinished, test, vi } from 'vitest';
+import { newClientKey } from '../../../e2e/support/client-keys.js';
 import { BROWSER_CLIENT, codeFor, exchangeCode } from '../../../e2e/support/code-flow.js';
-import { outcome } from '../../../e2e/support/http.js';
+import { atOnce, outcome } from '../../../e2e/support/http.js';
 import { startWithClock } from '../../../e2e/support/in-process.js';
 import { DEMO_CLIENT, Site } from '../../../e2e/support/site.js';
 import { suiteScope } from '../../../e2e/support/suites.js';
@@ -84,8 +85,9 @@ test('every token request reaches it with its own headers and a body that it rea
   expect(console.warn).toBe(warn);
   const warned = vi.spyOn(console, 'warn');
   onTestFinished(() => vi.restoreAllMocks());
-  for (const dpop of ['one', 'two', 'three'])
-    expect(outcome(await site.clientToken(DEMO_CLIENT, { headers: { dpop } }))).toBe('200');
-  expect(createContext.mock.calls.map(([request]) => request.headers.dpop)).toEqual(['one', 'two', 'three']);
+  const key = await newClientKey();
+  const proofs = await atOnce(3, () => key.proof('POST', `${site.url}/oauth/token`));
+  for (const dpop of proofs) expect(outcome(await site.clientToken(DEMO_CLIENT, { headers: { dpop } }))).toBe('200');
+  expect(createContext.mock.calls.map(([request]) => request.headers.dpop)).toEqual(proofs);
   expect(warned).not.toHaveBeenCalled();
 });

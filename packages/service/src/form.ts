@@ -4,11 +4,10 @@ import { strictUtf8 } from './text.js';
 
 export type Parameters = Record<string, string | undefined>;
 
+export type Field = [name: string, value: string];
+
 /** Adds fields to `parameters`. A repeat is refused, because two readers might each take a different one. */
-export function collectParameters(
-  fields: Iterable<[string, string]>,
-  parameters: Parameters = Object.create(null),
-): Parameters {
+export function collectParameters(fields: Iterable<Field>, parameters: Parameters = Object.create(null)): Parameters {
   for (const [name, value] of fields) {
     const shown = /^\w{1,40}$/.test(name) ? `The parameter ${name}` : 'A parameter';
     if (parameters[name] !== undefined) throw invalid(`${shown} is given twice`);
@@ -19,7 +18,7 @@ export function collectParameters(
 }
 
 /** URLSearchParams would turn what is not UTF-8 into U+FFFD, and so many passwords into one. */
-function fieldsOf(form: Buffer, decode: Decoder): [string, string][] {
+function fieldsOf(form: Buffer, decode: Decoder): Field[] {
   const byteOf = (_escape: string, hex: string): string => String.fromCharCode(Number.parseInt(hex, 16));
   const read = (text: string): string =>
     decode(Buffer.from(text.replaceAll('+', ' ').replace(/%([0-9a-f]{2})/gi, byteOf), 'latin1'), 'A parameter');
@@ -30,16 +29,22 @@ function fieldsOf(form: Buffer, decode: Decoder): [string, string][] {
   });
 }
 
-/** Reads a query string, which is always UTF-8. */
-export function parseForm(text: string, parameters?: Parameters): Parameters {
-  return collectParameters(fieldsOf(Buffer.from(text), strictUtf8), parameters);
+/** A query string is always UTF-8. */
+export const queryFields = (text: string): Field[] => fieldsOf(Buffer.from(text), strictUtf8);
+
+/** A form is in the charset of its Content-Type. That holds for its percent-escapes as for its raw bytes. */
+export async function bodyFields(body: Buffer, contentType: string | undefined): Promise<Field[]> {
+  return fieldsOf(body, await decoderFor(typeParameter(contentType, 'charset')));
 }
 
-/** Reads a form in the charset of its Content-Type. That holds for its percent-escapes as for its raw bytes. */
+export function parseForm(text: string, parameters?: Parameters): Parameters {
+  return collectParameters(queryFields(text), parameters);
+}
+
 export async function parseFormBody(
   body: Buffer,
   contentType: string | undefined,
   parameters?: Parameters,
 ): Promise<Parameters> {
-  return collectParameters(fieldsOf(body, await decoderFor(typeParameter(contentType, 'charset'))), parameters);
+  return collectParameters(await bodyFields(body, contentType), parameters);
 }

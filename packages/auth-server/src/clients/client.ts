@@ -2,19 +2,39 @@ import { duration, formatDuration } from '@keyturn/service/duration';
 import { invalid } from '@keyturn/service/problem';
 import { z } from 'zod';
 import { authorityList, listOf, plainText } from '../users/fields.js';
+import { clientKeySet } from './key-set.js';
 import { mappingFor } from './mappings.js';
-import { redirectUri, webOrigin } from './uris.js';
+import { calledUrl, redirectUri, webOrigin } from './uris.js';
 
-export const GRANT_TYPES = ['password', 'refresh_token', 'client_credentials', 'authorization_code'] as const;
+export const GRANT_TYPES = [
+  'password',
+  'refresh_token',
+  'client_credentials',
+  'authorization_code',
+  'device_code',
+  'token_exchange',
+] as const;
 export const TOKEN_PROFILES = ['spring', 'rfc9068', 'opaque'] as const;
 export const REFRESH_POLICIES = ['rotate', 'reuse'] as const;
 
-export const PKCE_POLICIES = ['required', 'optional'] as const;
+/** For PKCE and for DPoP. */
+export const PROOF_POLICIES = ['required', 'optional'] as const;
 
 export type GrantType = (typeof GRANT_TYPES)[number];
 
-/** Those of the standards, which Keyturn lacks or may yet get, and their short names. */
-const OTHER_STANDARD_GRANT = /^(implicit$|device_code$|token_exchange$|urn:(ietf|openid):)/i;
+const GRANT_URNS = new Map([
+  ['device_code', 'urn:ietf:params:oauth:grant-type:device_code'],
+  ['token_exchange', 'urn:ietf:params:oauth:grant-type:token-exchange'],
+]);
+
+/** The `grant_type` of a grant that a client has. */
+export const grantTypeOf = (name: string): string => GRANT_URNS.get(name) ?? name;
+
+/** The name under which a client has a grant, which an operator may also give by its URN. */
+export const grantNameOf = (type: string): string => [...GRANT_URNS].find(([, urn]) => urn === type)?.[0] ?? type;
+
+/** Those of the standards, which Keyturn lacks or may yet get. */
+const OTHER_STANDARD_GRANT = /^(implicit$|urn:(ietf|openid):)/i;
 
 export const isBuiltInGrant = (name: string): name is GrantType => GRANT_TYPES.some((type) => type === name);
 
@@ -35,6 +55,7 @@ const scope = z
   .regex(SCOPE_SYNTAX, 'must be one word of up to 128 ASCII characters, with no quote or backslash');
 const grantName = z
   .string()
+  .overwrite(grantNameOf)
   .refine(
     (name) => isBuiltInGrant(name) || isCustomGrantName(name),
     `must be ${GRANT_TYPES.join(', ')} or a custom grant`,
@@ -56,7 +77,17 @@ export const clientFields = z
     postLogoutUris: listOf(redirectUri),
     /** Pages that may call the OAuth endpoints from a browser. */
     origins: listOf(webOrigin),
-    pkce: z.enum(PKCE_POLICIES),
+    /** Told when one of the client's sessions ends. */
+    backchannelLogoutUri: calledUrl.nullable(),
+    pkce: z.enum(PROOF_POLICIES),
+    dpop: z.enum(PROOF_POLICIES),
+    /** Its authorization requests must be pushed (RFC 9126). */
+    requirePar: z.boolean(),
+    /** With either of these two it authenticates by `private_key_jwt`, and has no secret. */
+    jwks: clientKeySet.nullable(),
+    jwksUri: calledUrl.nullable(),
+    /** It may exchange users' tokens that have one of these audiences. */
+    exchangeFrom: listOf(plainText(255).refine((name) => name !== '*', 'must name each audience')),
     accessTtl: lifetime,
     refreshTtl: lifetime,
     sessionTtl: lifetime,
@@ -90,7 +121,10 @@ export type ClientConfig = Required<Omit<z.output<typeof clientFields>, 'accessT
 
 export interface Client extends ClientConfig {
   id: string;
-  /** Null for a public client. */
+  /**
+   * Null for a public client alone. One with keys has the hash of a secret that nobody knows, so that no code, not even
+   * that of an earlier release on the same database, can take it for a public one.
+   */
   secretHash: string | null;
   /** As on a user: the first is in every access token, the second in every session. */
   tokenStamp: string;
@@ -109,8 +143,14 @@ export const DEFAULT_CONFIG: ClientConfig = {
   redirectUris: [],
   postLogoutUris: [],
   origins: [],
+  backchannelLogoutUri: null,
   // What a client that was stored without this field keeps. A new one gets `defaultPkce`.
   pkce: 'required',
+  dpop: 'optional',
+  requirePar: false,
+  jwks: null,
+  jwksUri: null,
+  exchangeFrom: [],
   accessTtlMs: 15 * 60_000,
   refreshTtlMs: 30 * 86_400_000,
   sessionTtlMs: 365 * 86_400_000,
@@ -129,6 +169,9 @@ export const DEFAULT_CONFIG: ClientConfig = {
 
 export const defaultPkce = (isPublic: boolean): ClientConfig['pkce'] => (isPublic ? 'required' : 'optional');
 
+export const hasKeys = ({ jwks, jwksUri }: Partial<Pick<ClientConfig, 'jwks' | 'jwksUri'>>): boolean =>
+  Boolean(jwks ?? jwksUri);
+
 export function configFrom({
   accessTtl,
   refreshTtl,
@@ -146,6 +189,12 @@ export function requireCoherent(client: ClientConfig & Pick<Client, 'secretHash'
   if (secretHash === null && client.introspects.length > 0) throw invalid('A public client cannot introspect tokens');
   if (secretHash === null && client.pkce === 'optional')
     throw invalid('A public client needs PKCE: it has no secret to protect its codes');
+  if (secretHash === null && hasKeys(client)) throw invalid('A public client has no keys');
+  if (client.jwks && client.jwksUri) throw invalid('A client has a key set or the URL of one, not both');
+  if (grants.includes('token_exchange') && secretHash === null)
+    throw invalid('A public client cannot have the token_exchange grant');
+  if (grants.includes('token_exchange') && client.exchangeFrom.length === 0)
+    throw invalid('The token_exchange grant needs an audience whose tokens the client may exchange');
   if (grants.includes('authorization_code') && redirectUris.length === 0)
     throw invalid('The authorization_code grant needs a redirect URI');
   if (client.keepLegacyRefresh && client.refresh !== 'reuse')

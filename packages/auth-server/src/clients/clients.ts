@@ -1,44 +1,15 @@
-import { randomBytes } from 'node:crypto';
 import type { Database } from '@keyturn/service/database/open';
-import { conflict, invalid, notFound } from '@keyturn/service/problem';
-import { parsed } from '@keyturn/service/validate';
-import { z } from 'zod';
-import type { Passwords } from '../passwords/passwords.js';
-import { MAX_PASSWORD_LENGTH } from '../passwords/policy.js';
+import { conflict, notFound } from '@keyturn/service/problem';
 import { type AuditedStore, type Change, change } from '../storage/change.js';
 import { newId } from '../storage/ids.js';
 import { hasFormerTimelines, noteEnding, revokeSubject } from '../storage/timelines.js';
 import { touchClient } from './change-log.js';
-import {
-  type Client,
-  type ClientView,
-  clientFields,
-  clientId,
-  clientView,
-  configFrom,
-  DEFAULT_CONFIG,
-  defaultPkce,
-  requireCoherent,
-} from './client.js';
+import { type Client, type ClientView, clientView, DEFAULT_CONFIG, requireCoherent } from './client.js';
 
 type ClientRow = Pick<
   Client,
   'id' | 'secretHash' | 'tokenStamp' | 'sessionStamp' | 'sessionsEndedAtMs' | 'demo' | 'accessTtlMs' | 'refreshTtlMs'
 > & { config: string };
-
-export const clientSecret = z
-  .string()
-  .min(1, 'cannot be empty')
-  .max(MAX_PASSWORD_LENGTH)
-  .regex(/^[^\0]*$/, 'has a NUL character');
-export const clientInput = clientFields.extend({
-  id: clientId,
-  secret: clientSecret.optional(),
-  public: z.boolean().optional(),
-});
-
-/** `secret` is there only when Keyturn made it, and only this once. */
-export type ClientWithSecret = ClientView & { secret?: string | undefined };
 
 function fromRow({ config, ...row }: ClientRow): Client {
   return { ...DEFAULT_CONFIG, ...JSON.parse(config), ...row };
@@ -132,7 +103,7 @@ export async function applyClientPatch(
   const endsSessions = patch.sessionsEndedAtMs !== undefined || isDisabled;
   const narrows =
     (before.anyScope && !after.anyScope) ||
-    (['scopes', 'audiences', 'authorities'] as const).some((list) =>
+    (['scopes', 'audiences', 'authorities', 'exchangeFrom'] as const).some((list) =>
       before[list].some((item) => !after[list].includes(item)),
     );
   if (endsSessions) {
@@ -160,25 +131,6 @@ export async function deleteClient(work: Change, id: string): Promise<void> {
   await work.audit('client.removed', id);
 }
 
-const newSecret = (): string => randomBytes(32).toString('hex');
-
-export async function addClient(
-  audited: AuditedStore,
-  passwords: Passwords,
-  input: z.output<typeof clientInput>,
-): Promise<ClientWithSecret> {
-  const { id, secret: given, public: isPublic, ...fields } = input;
-  if (isPublic && given !== undefined) throw invalid('A public client has no secret');
-  if (fields.grants?.length && !fields.audiences?.length) throw invalid('A client that gets tokens needs an audience');
-  const made = isPublic || given !== undefined ? undefined : newSecret();
-  const secret = given ?? made;
-  const secretHash = secret === undefined ? null : await passwords.hash(secret);
-  const client = await change(audited, (work) =>
-    insertClient(work, { id, secretHash, pkce: defaultPkce(secretHash === null), ...configFrom(fields) }),
-  );
-  return { ...clientView(client), secret: made };
-}
-
 export async function updateClient(
   audited: AuditedStore,
   id: string,
@@ -190,25 +142,6 @@ export async function updateClient(
 
 export function endClientSessions(audited: AuditedStore, id: string): Promise<ClientView> {
   return updateClient(audited, id, { sessionsEndedAtMs: audited.now() }, 'client.sessions-revoked');
-}
-
-/** The old secret stops working at once. Sessions and tokens go on. */
-export async function rotateSecret(
-  audited: AuditedStore,
-  passwords: Passwords,
-  id: string,
-  given?: string,
-): Promise<ClientWithSecret> {
-  if ((await requireClient(audited.db, id)).secretHash === null)
-    throw conflict(`${id} is a public client and has no secret`);
-  const secret = given === undefined ? newSecret() : parsed(clientSecret, given, 'The secret');
-  const view = await updateClient(
-    audited,
-    id,
-    { secretHash: await passwords.hash(secret), demo: 0 },
-    'client.secret-rotated',
-  );
-  return { ...view, secret: given === undefined ? secret : undefined };
 }
 
 export function removeClient(audited: AuditedStore, id: string): Promise<void> {

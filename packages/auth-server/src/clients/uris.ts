@@ -16,6 +16,12 @@ export const redirectUri = plainText(2048).refine(
   'must be an http(s) URL, or have an app’s own scheme as in com.example.app:/back or shopapp://done, with no #fragment',
 );
 
+/** One that Keyturn calls. It is shown to operators and logged, so it holds no credentials. */
+export const calledUrl = plainText(2048).refine((text) => {
+  const url = URL.parse(text);
+  return /^https?:\/\//i.test(text) && url?.username === '' && url.password === '' && !text.includes('#');
+}, 'must be an http(s) URL with no credentials or #fragment');
+
 /** As browsers and web views send it in `Origin`. */
 export const webOrigin = plainText(255).refine(
   (text) =>

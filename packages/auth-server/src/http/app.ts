@@ -53,8 +53,8 @@ export function createApp(
   const provider = new ProviderHost(services);
   const routes = [
     tokenRoute(services, provider),
-    ...tokenStatusRoutes(services),
-    ...springRoutes(services),
+    ...tokenStatusRoutes(services, provider),
+    ...springRoutes(services, provider),
     ...userinfoRoutes(services),
     feedRoute(services),
     ...wellKnownRoutes(services),

@@ -3,10 +3,11 @@ import { principal } from '@keyturn/guard/koa';
 import { basicCredentials, headerText } from '@keyturn/service/http/basic';
 import { HttpError, toHttpError } from '@keyturn/service/http/errors';
 import { type Route, route } from '@keyturn/service/http/routes';
-import { conflict, unavailable } from '@keyturn/service/problem';
+import { conflict, invalid, unavailable } from '@keyturn/service/problem';
 import type Koa from 'koa';
 import { z } from 'zod';
 import type { Client } from '../clients/client.js';
+import { PATHS } from '../oauth/discovery.js';
 import type { LOGIN_PATHS } from '../settings.js';
 import type { RefusalReason } from '../sign-in/steps/step.js';
 import { directAuthorization } from '../tokens/authorization.js';
@@ -55,6 +56,10 @@ export function loginRoutes(services: RouteServices): Route[] {
     scheme?: string,
   ): Promise<string> {
     const client = await boundClient(clientId);
+    if (client.dpop === 'required')
+      throw unavailable(`This login gives bearer tokens, and its client ${clientId} requires DPoP`);
+    if (ctx.get('dpop'))
+      throw invalid(`This login gives bearer tokens. For DPoP, use the password grant at ${PATHS.token}`);
     try {
       if (!given) throw refusedLogin('bad-credentials', scheme);
       const result = await signIn.begin(given, {

@@ -1,4 +1,5 @@
 import type { ClientCache } from '../clients/cache.js';
+import type { PublishedClientKeys } from '../clients/published-keys.js';
 import type { KeyCache } from '../keys/cache.js';
 import type { Rotator } from '../keys/rotation.js';
 import type { Vault } from '../keys/vault.js';
@@ -14,6 +15,7 @@ import type { SignIn } from '../sign-in/sign-in.js';
 import type { SourceChain } from '../sign-in/source-chain.js';
 import type { Activity } from '../storage/activity.js';
 import type { SignInLog } from '../storage/audit.js';
+import type { SingleUse } from '../storage/single-use.js';
 import type { Store } from '../storage/store.js';
 import type { Watcher } from '../storage/watcher.js';
 import type { TokenIssuer } from '../tokens/issuer.js';
@@ -39,6 +41,8 @@ export interface Services {
   /** Those that this process has a hook for, by name. */
   customGrants: ReadonlyMap<string, CustomGrant>;
   clientSecrets: ClientSecrets;
+  clientKeys: PublishedClientKeys;
+  singleUse: SingleUse;
   sessions: Sessions;
   renewer: SessionRenewer;
   issuer: TokenIssuer;

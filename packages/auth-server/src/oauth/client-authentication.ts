@@ -1,5 +1,6 @@
 import { Problem } from '@keyturn/service/problem';
 import type { ClientCache } from '../clients/cache.js';
+import { hasKeys } from '../clients/client.js';
 import type { ClientSecrets } from '../sign-in/client-secrets.js';
 import type { ClientCall, ClientRequest } from './request.js';
 
@@ -9,7 +10,7 @@ export const invalidClient = (message = 'Bad client credentials'): Problem =>
 export const noClientCredentials = (): Problem =>
   invalidClient("Send the client's id and secret, as Basic credentials or as client_id and client_secret");
 
-/** For introspection and revocation. At the token endpoint, the provider authenticates the client. */
+/** For introspection and revocation, by a secret or none. The provider checks an assertion, and any token request. */
 export async function authenticateClient(
   { clients, clientSecrets }: { clients: ClientCache; clientSecrets: ClientSecrets },
   { parameters, secretSpellings, address, admit }: ClientCall,
@@ -20,7 +21,7 @@ export async function authenticateClient(
     secretSpellings.length === 0
       ? client?.secretHash === null
       : await clientSecrets.verify(parameters.client_id, client, secretSpellings, address);
-  if (!client || !isRight) throw invalidClient();
+  if (!client || !isRight || hasKeys(client)) throw invalidClient();
   admit(client);
   return { client, parameters, address };
 }

@@ -1,4 +1,4 @@
-import { GRANT_TYPES } from '../clients/client.js';
+import { CLIENT_SIGNING_ALGORITHMS } from '../clients/key-set.js';
 import type { PublishedKeys } from '../keys/published.js';
 import { ACR_VALUES, IDENTITY_CLAIM_NAMES } from '../tokens/claims.js';
 import { IDENTITY_SCOPES } from '../tokens/scopes.js';
@@ -15,7 +15,7 @@ export const PATHS = {
   jwks: '/.well-known/jwks.json',
 } as const;
 
-export const CLIENT_AUTH_METHODS = ['client_secret_basic', 'client_secret_post', 'none'] as const;
+export const CLIENT_AUTH_METHODS = ['client_secret_basic', 'client_secret_post', 'private_key_jwt', 'none'] as const;
 export const RESPONSE_TYPES = ['code'] as const;
 
 /** The issuer's path, such as `/uaa`, or nothing. */
@@ -29,7 +29,7 @@ export const urlAt = (issuer: string, path: string): string => issuer.replace(/\
 export function discoveryDocument(
   issuer: string,
   { signingAlgorithms }: PublishedKeys,
-  grantTypes: readonly string[] = GRANT_TYPES,
+  grantTypes: readonly string[],
 ): object {
   const url = (name: keyof typeof PATHS): string => urlAt(issuer, PATHS[name]);
   return {
@@ -54,6 +54,10 @@ export function discoveryDocument(
     token_endpoint_auth_methods_supported: CLIENT_AUTH_METHODS,
     revocation_endpoint_auth_methods_supported: CLIENT_AUTH_METHODS,
     introspection_endpoint_auth_methods_supported: CLIENT_AUTH_METHODS.filter((method) => method !== 'none'),
+    token_endpoint_auth_signing_alg_values_supported: CLIENT_SIGNING_ALGORITHMS,
+    revocation_endpoint_auth_signing_alg_values_supported: CLIENT_SIGNING_ALGORITHMS,
+    introspection_endpoint_auth_signing_alg_values_supported: CLIENT_SIGNING_ALGORITHMS,
+    dpop_signing_alg_values_supported: CLIENT_SIGNING_ALGORITHMS,
     authorization_response_iss_parameter_supported: true,
     request_uri_parameter_supported: false,
   };

@@ -43,11 +43,12 @@ export async function introspect(services: TokenCheckers, request: ClientRequest
   const token = await visibleToken(services, request);
   if (!token) return { active: false };
   const { claims, kind } = token;
+  const accessType = claims.cnf ? 'DPoP' : 'bearer';
   return {
     ...claims,
     ...(kind === 'refresh' && { tl: undefined, terms: undefined }),
     active: true,
-    token_type: kind === 'access' ? 'bearer' : 'refresh_token',
+    token_type: kind === 'access' ? accessType : 'refresh_token',
     scope: Array.isArray(claims.scope) ? claims.scope.join(' ') : claims.scope,
     username: claims.user_name ?? claims.preferred_username,
   };

@@ -14,6 +14,8 @@ export interface SessionView {
   username: string;
   clientId: string;
   scopes: readonly string[];
+  /** Null is all of the client's. */
+  audiences: readonly string[] | null;
   amr: readonly string[];
   /** The same for all sessions that were begun in one browser. */
   browser: string | null;
@@ -67,12 +69,14 @@ export async function listOwnSessions(
 }
 
 function sessionView(row: ListedRow): SessionView {
-  const { id, clientId, scopes, amr, browserId, createdAtMs, refreshedAtMs, expiresAtMs } = sessionFromRow(row);
+  const { id, clientId, scopes, audiences, amr, browserId, createdAtMs, refreshedAtMs, expiresAtMs } =
+    sessionFromRow(row);
   return {
     id,
     username: row.username,
     clientId,
     scopes,
+    audiences,
     amr,
     browser: browserId?.slice(0, 8) ?? null,
     createdAt: isoTime(createdAtMs),

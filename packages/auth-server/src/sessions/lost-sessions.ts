@@ -18,11 +18,13 @@ export type CarriedTerms = [
   createdAtMs: number,
   endsAtMs: number,
   begunIn: number,
+  audiences?: readonly string[],
 ];
 
 export function carriedTerms(session: Session): CarriedTerms {
-  const { scopes, reach, amr, browserId, signedInAtMs, createdAtMs, endsAtMs, timeline } = session;
-  return [scopes, reach, amr, browserId, signedInAtMs, createdAtMs, endsAtMs, timeline];
+  const { scopes, audiences, reach, amr, browserId, signedInAtMs, createdAtMs, endsAtMs, timeline } = session;
+  const terms = [scopes, reach, amr, browserId, signedInAtMs, createdAtMs, endsAtMs, timeline] as const;
+  return audiences ? [...terms, audiences] : [...terms];
 }
 
 /** A refresh token that Keyturn signed, as proof of what the database once held. */
@@ -59,7 +61,7 @@ export async function lostSession(
   if (!terms || !former) return undefined;
   const counters = await readCounters(db);
   if (clock.earliestMs() >= counters.lostSessionsUntilMs) return undefined;
-  const [scopes, reach, amr, browserId, signedInAtMs, createdAtMs, endsAtMs, begunIn] = terms;
+  const [scopes, reach, amr, browserId, signedInAtMs, createdAtMs, endsAtMs, begunIn, audiences = null] = terms;
   const [user, client] = [await findUserById(db, userId), await findClient(db, clientId)];
   if (!user?.enabled || !client?.enabled) return undefined;
 
@@ -78,7 +80,7 @@ export async function lostSession(
   if (endings.some(isLater)) return undefined;
   clock.requireNotPast(expiresAtMs);
   const begun = newSession(
-    { id, client, user, scopes, reach, amr, browserId, signedInAtMs, refreshable: true },
+    { id, client, user, scopes, audiences, reach, amr, browserId, signedInAtMs, refreshable: true },
     createdAtMs,
   );
   // With this offset, the grace of the generation before began at no uptime, and is long over.

@@ -3,8 +3,10 @@ import { insertRows } from '../storage/sql.js';
 import type { Session } from './session.js';
 
 /** Lists are separated by spaces. Sessions from before `signedInAtMs` was stored have none. */
-export interface SessionRow extends Omit<Session, 'scopes' | 'amr' | 'signedInAtMs'> {
+export interface SessionRow extends Omit<Session, 'scopes' | 'audiences' | 'amr' | 'signedInAtMs'> {
   scopes: string;
+  /** JSON, since an audience may have a space. */
+  audiences: string | null;
   amr: string;
   signedInAtMs: number | null;
 }
@@ -20,6 +22,7 @@ export function sessionFromRow(row: SessionRow, id = row.id, createdAtMs = row.c
     userStamp: row.userStamp,
     clientStamp: row.clientStamp,
     scopes: splitWords(row.scopes),
+    audiences: row.audiences ? JSON.parse(row.audiences) : null,
     reach: row.reach,
     amr: splitWords(row.amr),
     signedInAtMs: row.signedInAtMs ?? createdAtMs,
@@ -41,6 +44,7 @@ export function writeNewSessions(db: Database, sessions: readonly Session[]): Pr
   const rows = sessions.map((session) => ({
     ...session,
     scopes: session.scopes.join(' '),
+    audiences: session.audiences && JSON.stringify(session.audiences),
     amr: session.amr.join(' '),
   }));
   return insertRows(db, 'sessions', rows, 'on conflict do nothing');

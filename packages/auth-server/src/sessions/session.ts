@@ -6,9 +6,13 @@ import type { User } from '../users/user.js';
 /** `apis`: the client's audiences, with the user's authorities. `identity`: userinfo, and nothing else. */
 export type Reach = 'apis' | 'identity';
 
+/** Some of the client's audiences, never none. Null is all that it has when a token is made. */
+export type Audiences = readonly string[] | null;
+
 /** What a user authorized a client to do, and how they had signed in. */
 export interface SessionTerms {
   scopes: readonly string[];
+  audiences: Audiences;
   reach: Reach;
   amr: readonly string[];
   signedInAtMs: number;
@@ -51,7 +55,14 @@ export interface SessionStart
 
 export function newSession(start: SessionStart, nowMs: number): Session {
   const { client, user, scopes, amr, refreshable } = start;
-  const { id = newId(), reach = 'apis', signedInAtMs = nowMs, browserId = null, timeline = 0 } = start;
+  const {
+    id = newId(),
+    audiences = null,
+    reach = 'apis',
+    signedInAtMs = nowMs,
+    browserId = null,
+    timeline = 0,
+  } = start;
   const endsAtMs = nowMs + (refreshable ? client.sessionTtlMs : client.accessTtlMs);
   const expiresAtMs = refreshable ? Math.min(nowMs + client.refreshTtlMs, endsAtMs) : endsAtMs;
   return {
@@ -61,6 +72,7 @@ export function newSession(start: SessionStart, nowMs: number): Session {
     userStamp: user.sessionStamp,
     clientStamp: client.sessionStamp,
     scopes,
+    audiences,
     reach,
     amr,
     signedInAtMs,

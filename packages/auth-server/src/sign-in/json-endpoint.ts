@@ -1,3 +1,4 @@
+import { readAtMost } from '@keyturn/service/answer';
 import type { z } from 'zod';
 
 /** Room for the most authorities that a source may give. */
@@ -27,11 +28,8 @@ export async function readAnswer<Schema extends z.ZodType>(
   schema: Schema,
   form: string,
 ): Promise<z.output<Schema>> {
-  let bytes = Buffer.alloc(0);
-  for await (const chunk of response.body ?? []) {
-    bytes = Buffer.concat([bytes, chunk]);
-    if (bytes.length > MAX_ANSWER_BYTES) throw new Error(`The answer is larger than ${MAX_ANSWER_BYTES} bytes`);
-  }
+  const bytes = await readAtMost(response, MAX_ANSWER_BYTES);
+  if (!bytes) throw new Error(`The answer is larger than ${MAX_ANSWER_BYTES} bytes`);
   try {
     return schema.parse(JSON.parse(bytes.toString() || '{}'));
   } catch {

@@ -16,6 +16,13 @@ export async function checkToken(services: TokenCheckers, request: ClientRequest
   const token = await visibleToken(services, request);
   if (token?.kind !== 'access') throw new Problem('invalid', 'invalid_token', 'Token was not recognised');
   const { claims } = token;
+  // Its callers would ignore the binding, and so take a stolen token.
+  if (claims.cnf !== undefined)
+    throw new Problem(
+      'invalid',
+      'invalid_token',
+      'The token is bound to a DPoP key, whose proof check_token cannot check',
+    );
   const { scope, user_name = claims.preferred_username, authorities = claims.roles } = claims;
   return {
     ...claims,

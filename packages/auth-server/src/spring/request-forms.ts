@@ -1,17 +1,17 @@
 import type { IncomingHttpHeaders } from 'node:http';
-import { collectParameters, type Parameters, parseForm, parseFormBody } from '@keyturn/service/form';
+import { bodyFields, type Field, queryFields } from '@keyturn/service/form';
 import { basicCredentials } from '@keyturn/service/http/basic';
 import { invalid } from '@keyturn/service/problem';
 import type { ClientCache } from '../clients/cache.js';
 import { type Client, isCustomGrantName } from '../clients/client.js';
 import { invalidClient } from '../oauth/client-authentication.js';
-import type { ClientCall } from '../oauth/request.js';
+import { type ClientCall, parametersAndTargets } from '../oauth/request.js';
 import type { Activity } from '../storage/activity.js';
 import { splitScopes } from '../tokens/scopes.js';
 import { multipartFields } from './multipart.js';
 
 const OAUTH_PARAMETER =
-  /^(grant_type|username|password|otp|scope|refresh_token|token|client_id|client_secret|code|code_verifier)$/;
+  /^(grant_type|username|password|otp|scope|refresh_token|token|client_id|client_secret|client_assertion|code|code_verifier|device_code|subject_token)$/;
 
 /** A request, as it came. */
 export interface RawRequest {
@@ -21,27 +21,28 @@ export interface RawRequest {
 }
 
 /** A request in the one spelling that the provider takes. Nothing in it has been judged. */
-export interface RespelledRequest extends Pick<ClientCall, 'parameters' | 'secretSpellings'> {
+export interface RespelledRequest extends Pick<ClientCall, 'parameters' | 'targets' | 'secretSpellings'> {
   usedQuery: boolean;
 }
 
-/** Parameters as a servlet reads them: from the query string, a form or a multipart form. */
-async function servletParameters(request: RawRequest): Promise<{ parameters: Parameters; usedQuery: boolean }> {
-  const parameters = parseForm(request.query);
-  const usedQuery = Object.keys(parameters).some((name) => OAUTH_PARAMETER.test(name));
-  const { headers, body } = request;
-  if (body.length === 0) return { parameters, usedQuery };
+/** Fields as a servlet reads them: from the query string, a form or a multipart form. */
+async function servletFields({ headers, query, body }: RawRequest): Promise<{ fields: Field[]; usedQuery: boolean }> {
+  const inQuery = queryFields(query);
+  const usedQuery = inQuery.some(([name]) => OAUTH_PARAMETER.test(name));
+  const withBody = (inBody: Iterable<Field>): { fields: Field[]; usedQuery: boolean } => ({
+    fields: [...inQuery, ...inBody],
+    usedQuery,
+  });
+  if (body.length === 0) return withBody([]);
   const type = headers['content-type']?.split(';')[0]?.trim().toLowerCase();
-  if (type === 'multipart/form-data') collectParameters(await multipartFields(headers, body), parameters);
-  else if (type === 'application/x-www-form-urlencoded' && body.toString('latin1', 0, 1) !== '{')
-    await parseFormBody(body, headers['content-type'], parameters);
+  if (type === 'multipart/form-data') return withBody(await multipartFields(headers, body));
+  if (type === 'application/x-www-form-urlencoded' && body.toString('latin1', 0, 1) !== '{')
+    return withBody(await bodyFields(body, headers['content-type']));
   // Some HTTP libraries post an empty object when the parameters are all in the query string.
-  else if (!usedQuery) {
-    throw invalid(
-      'Send the parameters as a form (Content-Type: application/x-www-form-urlencoded), such as grant_type=password&username=...&password=..., not as JSON',
-    );
-  }
-  return { parameters, usedQuery };
+  if (usedQuery) return withBody([]);
+  throw invalid(
+    'Send the parameters as a form (Content-Type: application/x-www-form-urlencoded), such as grant_type=password&username=...&password=..., not as JSON',
+  );
 }
 
 /** RFC 6749 §2.3.1 form-encodes Basic credentials; curl and Spring send them raw. */
@@ -54,7 +55,8 @@ function spellings(text: string): string[] {
 }
 
 export async function respell(request: RawRequest, clients: ClientCache): Promise<RespelledRequest> {
-  const { parameters, usedQuery: hasOauthQuery } = await servletParameters(request);
+  const { fields, usedQuery: hasOauthQuery } = await servletFields(request);
+  const { parameters, targets } = parametersAndTargets(fields);
   // Any parameter may be a custom grant's secret.
   const usedQuery = hasOauthQuery || (request.query !== '' && isCustomGrantName(parameters.grant_type ?? ''));
   // Spring takes any number of spaces between scopes.
@@ -63,7 +65,7 @@ export async function respell(request: RawRequest, clients: ClientCache): Promis
   const { authorization = '' } = request.headers;
   // Old apps attach their Bearer token to every request, this one included.
   if (!/^basic\b/i.test(authorization))
-    return { parameters, usedQuery, secretSpellings: client_secret ? [client_secret] : [] };
+    return { parameters, targets, usedQuery, secretSpellings: client_secret ? [client_secret] : [] };
 
   const basic = basicCredentials(authorization);
   if (!basic) throw invalidClient('The Basic credentials are malformed');
@@ -73,7 +75,7 @@ export async function respell(request: RawRequest, clients: ClientCache): Promis
     throw invalid("The client's credentials in the header and in the parameters differ");
   parameters.client_id = (await clients.find(...ids))?.id ?? basic.name;
   parameters.client_secret = secretSpellings[0];
-  return { parameters, usedQuery, secretSpellings };
+  return { parameters, targets, usedQuery, secretSpellings };
 }
 
 export function admitQueryString(activity: Activity, client: Client): void {

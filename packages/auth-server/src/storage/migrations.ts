@@ -6,6 +6,7 @@ import { stagedImports } from './migrations/004-staged-imports.js';
 import { roleRemoval } from './migrations/005-role-removal.js';
 import { attributesAndStoredTokens } from './migrations/006-attributes-and-stored-tokens.js';
 import { tokenKeyCallers } from './migrations/007-token-key-callers.js';
+import { audiencesAndSingleUse } from './migrations/008-audiences-and-single-use.js';
 
 /** Released migrations never change. Add a new one after them. */
 export const SCHEMA: Schema = {
@@ -19,6 +20,7 @@ export const SCHEMA: Schema = {
     '005-role-removal': roleRemoval,
     '006-attributes-and-stored-tokens': attributesAndStoredTokens,
     '007-token-key-callers': tokenKeyCallers,
+    '008-audiences-and-single-use': audiencesAndSingleUse,
   },
 };
 
@@ -46,4 +48,5 @@ export const TABLES = {
   stagedChanges: 'position',
   storedTokens: 'id',
   tokenKeyCallers: 'id',
+  spentIds: 'digest',
 } as const;

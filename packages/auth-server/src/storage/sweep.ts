@@ -10,6 +10,7 @@ const BATCH = 500;
 const MAX_BATCHES = 200;
 /** What protects someone stays this long after it has expired. */
 const KEPT_MS = 86_400_000;
+const SPENT_IDS_KEPT_MS = 3_600_000;
 
 /** Repeats a step that found a full batch, with a pause between, so that requests get the database in the gaps. */
 async function whileFull(step: () => Promise<number>): Promise<void> {
@@ -33,6 +34,8 @@ export async function sweep(
     await deleteBefore(table, 'expiresAtMs', nowMs);
   for (const table of ['revocations', 'endings', 'storedTokens'] as const)
     await deleteBefore(table, 'expiresAtMs', nowMs - KEPT_MS);
+  // Less than a day, since a busy server writes one for each request.
+  await deleteBefore('spentIds', 'expiresAtMs', nowMs - SPENT_IDS_KEPT_MS);
   await deleteBefore('activity', 'atMs', nowMs - ACTIVITY_RETENTION_MS);
   await deleteBefore('audit', 'atMs', nowMs - audit.auditRetention);
 

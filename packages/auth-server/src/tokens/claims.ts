@@ -2,7 +2,7 @@ import { browserSubject, type CarriedTerms, carriedTerms } from '../sessions/los
 import { type Session, sidOf } from '../sessions/session.js';
 import { anchorOf, inTimeline } from '../storage/timeline-ids.js';
 import { authoritiesOf, identitySubject, type User } from '../users/user.js';
-import type { Authorization, UserAuthorization } from './authorization.js';
+import type { Actor, Authorization, UserAuthorization } from './authorization.js';
 import type { ExtraClaims } from './claims-hook.js';
 import { type Disclosure, mappedValues } from './mapped-values.js';
 
@@ -20,6 +20,8 @@ export interface TokenClaims {
   sid?: string | undefined;
   aud?: readonly string[] | undefined;
   stamps?: string[];
+  cnf?: { jkt: string } | undefined;
+  act?: Actor | undefined;
   /** A refresh token's generation. */
   gen?: number;
   /** The timeline in which a refresh token was issued, and its session's terms. */
@@ -68,16 +70,23 @@ const ID_TOKEN_TTL_MS = 3_600_000;
 /** A refresh token leaves longer terms out, so that it stays within the limit on a token. */
 const MAX_TERMS_LENGTH = 4000;
 
-/** The client's stamp and the user's, and then the anchors by which a restored database finds the token. */
-function stampsOf({ client, signIn }: Authorization, timeline: number): string[] {
+/**
+ * The client's stamp and the user's, and then the anchors by which a restored database finds the token. Whatever voids a
+ * token that has been exchanged voids the new one too.
+ */
+function stampsOf({ client, signIn, session }: Authorization, timeline: number): string[] {
   const ids = signIn
     ? [client.tokenStamp, signIn.user.tokenStamp, anchorOf(`client ${client.id}`), anchorOf(`user ${signIn.user.id}`)]
     : [client.tokenStamp, anchorOf(`client ${client.id}`)];
   const identity = signIn && identitySubject(signIn.user);
   if (identity) ids.push(anchorOf(identity));
   if (signIn?.browserId) ids.push(anchorOf(browserSubject(signIn.browserId)));
-  return ids.map((id) => inTimeline(id, timeline));
+  const own = ids.map((id) => inTimeline(id, timeline));
+  return session?.kind === 'exchanged' ? [...new Set([...own, ...session.subjectToken.revocationIds])] : own;
 }
+
+/** RFC 9449 §6.1 */
+const confirmation = (jkt: string | undefined): TokenClaims['cnf'] => (jkt === undefined ? undefined : { jkt });
 
 /** Turns an authorization into the claims of its tokens. Introspection repeats those of the access token. */
 export class ClaimMapper {
@@ -87,23 +96,26 @@ export class ClaimMapper {
   ) {}
 
   async accessToken(authorization: Authorization, jti: string, iat: number, timeline: number): Promise<TokenClaims> {
-    const { client, scopes, reach, signIn, session } = authorization;
+    const { client, scopes, audiences, reach, proofKey, signIn, session } = authorization;
+    const subjectToken = session?.kind === 'exchanged' ? session.subjectToken : undefined;
     const user = signIn?.user;
     const isRfc9068 = client.tokenProfile === 'rfc9068';
     const claims: TokenClaims = {
       iss: this.issuer,
       sub: user?.id ?? client.id,
       // A client imported with no resource ids has none, which Spring's resource servers take to mean all of them.
-      aud: client.audiences.length > 0 ? client.audiences : undefined,
+      aud: audiences ?? (client.audiences.length > 0 ? client.audiences : undefined),
       iat,
-      exp: iat + Math.floor(client.accessTtlMs / 1000),
+      exp: Math.min(iat + Math.floor(client.accessTtlMs / 1000), subjectToken?.exp ?? Number.POSITIVE_INFINITY),
       jti,
       client_id: client.id,
       sid: session?.kind === 'renewed' ? sidOf(session.stored, timeline) : session?.id,
       amr: signIn?.amr.length ? signIn.amr : undefined,
       stamps: stampsOf(authorization, timeline),
       scope: isRfc9068 ? scopes.join(' ') : scopes,
+      cnf: confirmation(proofKey),
     };
+    if (subjectToken) claims.act = { sub: client.id, act: subjectToken.act };
     if (reach === 'identity') return { ...claims, aud: [USERINFO_AUDIENCE] };
 
     claims.attributes = user?.profile?.attributes;
@@ -134,8 +146,11 @@ export class ClaimMapper {
     };
   }
 
-  /** `ati` is the id of the access token that it comes with. */
-  refreshToken(session: Session, ati: string, iat: number, timeline: number): object {
+  /**
+   * `ati` is the id of the access token that it comes with. The key is named in the token and not in the session's row:
+   * a thief who binds a stolen, unbound token then cannot have the owner's refused before its reuse is noticed.
+   */
+  refreshToken(session: Session, ati: string, iat: number, timeline: number, proofKey?: string): object {
     const { id, userId, clientId, generation, expiresAtMs } = session;
     const terms = carriedTerms(session);
     return {
@@ -148,6 +163,7 @@ export class ClaimMapper {
       client_id: clientId,
       sid: id,
       gen: generation,
+      cnf: confirmation(proofKey),
       tl: timeline || undefined,
       terms: JSON.stringify(terms).length > MAX_TERMS_LENGTH ? undefined : terms,
     };

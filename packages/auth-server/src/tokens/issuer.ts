@@ -3,7 +3,8 @@ import { newSession, type Session } from '../sessions/session.js';
 import type { Sessions } from '../sessions/sessions.js';
 import type { Store } from '../storage/store.js';
 import type { Watcher } from '../storage/watcher.js';
-import type { Authorization, SessionPlan, UserAuthorization } from './authorization.js';
+import { requireReachFor } from './audiences.js';
+import { type Authorization, refreshKeyOf, type SessionPlan, type UserAuthorization } from './authorization.js';
 import type { ClaimMapper } from './claims.js';
 import type { TokenSigner } from './signer.js';
 import { newAccessTokenId } from './token-ids.js';
@@ -11,13 +12,17 @@ import { newAccessTokenId } from './token-ids.js';
 /** RFC 6749 §5.1, with Spring's `jti`. The client's response fields come beside these. */
 export interface TokenResponse {
   access_token: string;
-  token_type: 'bearer';
+  token_type: 'bearer' | 'DPoP';
+  /** RFC 8693 §2.2.1 */
+  issued_token_type?: string | undefined;
   refresh_token?: string | undefined;
   expires_in: number;
   scope: string;
   jti: string;
   id_token?: string | undefined;
 }
+
+export const ACCESS_TOKEN_TYPE = 'urn:ietf:params:oauth:token-type:access_token';
 
 interface IssuerServices {
   store: Store;
@@ -38,9 +43,12 @@ export class TokenIssuer {
   constructor(private readonly services: IssuerServices) {}
 
   async issue(authorization: Authorization): Promise<TokenResponse> {
+    requireReachFor(authorization.audiences, authorization.reach);
     if (!authorization.signIn) return this.#tokens(authorization);
     await this.services.watcher.requireSameDatabase();
     const { session } = authorization;
+    if (session.kind === 'exchanged')
+      return { ...(await this.#tokens(authorization)), issued_token_type: ACCESS_TOKEN_TYPE };
     return session.kind === 'new' ? this.#begin(authorization, session) : this.#renew(authorization, session);
   }
 
@@ -48,9 +56,21 @@ export class TokenIssuer {
     const { store, watcher, sessions } = this.services;
     const { client, scopes, reach, signIn } = authorization;
     const { user, amr, atMs: signedInAtMs, browserId } = signIn;
-    const { id, refreshable, write = sessions.insert } = plan;
+    const { id, refreshable, audiences, write = sessions.insert } = plan;
     const session = newSession(
-      { id, client, user, scopes, reach, amr, signedInAtMs, browserId, refreshable, timeline: watcher.timeline },
+      {
+        id,
+        client,
+        user,
+        scopes,
+        audiences,
+        reach,
+        amr,
+        signedInAtMs,
+        browserId,
+        refreshable,
+        timeline: watcher.timeline,
+      },
       store.clock.latestMs(),
     );
     const response = await this.#tokens(authorization, refreshable ? session : undefined);
@@ -78,7 +98,7 @@ export class TokenIssuer {
   /** With a session, a refresh token for that generation of it comes too. */
   async #tokens(authorization: Authorization, refreshable?: Session): Promise<TokenResponse> {
     const { store, watcher, claims, signer } = this.services;
-    const { client, scopes } = authorization;
+    const { client, scopes, proofKey } = authorization;
     watcher.requireFresh();
     watcher.requireOneTimeline();
     const iat = Math.floor(store.now() / 1000);
@@ -87,7 +107,8 @@ export class TokenIssuer {
     const accessClaims = await claims.accessToken(authorization, jti, iat, timeline);
     const [access_token, refresh_token] = await Promise.all([
       signer.accessToken(accessClaims, client),
-      refreshable && signer.refreshToken(claims.refreshToken(refreshable, jti, iat, timeline)),
+      refreshable &&
+        signer.refreshToken(claims.refreshToken(refreshable, jti, iat, timeline, refreshKeyOf(authorization))),
     ]);
     const id_token =
       authorization.signIn &&
@@ -95,7 +116,7 @@ export class TokenIssuer {
       (await signer.idToken(claims.idToken(authorization, iat), access_token));
     return {
       access_token,
-      token_type: 'bearer',
+      token_type: proofKey === undefined ? 'bearer' : 'DPoP',
       refresh_token,
       expires_in: accessClaims.exp - iat,
       scope: scopes.join(' '),

@@ -12,7 +12,7 @@ import { isoTime } from '../storage/time.js';
 import { anchorOf, rootOf, timelineOf } from '../storage/timeline-ids.js';
 import type { Watcher } from '../storage/watcher.js';
 import type { TokenClaims } from './claims.js';
-import { MAX_TOKEN_LENGTH, REFRESH_TYPE } from './signer.js';
+import { LOGOUT_TYPE, MAX_TOKEN_LENGTH, REFRESH_TYPE } from './signer.js';
 import { legacyTokenId } from './token-ids.js';
 
 export interface VerifiedToken {
@@ -100,6 +100,7 @@ export class TokenReader {
     const claims = (await signedClaims(token, key.key, key.alg)) as TokenClaims | undefined;
     if (!claims || (header.typ === REFRESH_TYPE) !== (key.use === 'refresh'))
       return refused("The token's signature is wrong");
+    if (header.typ === LOGOUT_TYPE) return refused('The token is a logout token, which gives no access');
     if (key.use === 'legacy' && (typeof claims.jti !== 'string' || !Number.isSafeInteger(claims.exp)))
       return refused('The token lacks the claims of an access token');
     // Only Keyturn can read a refresh token, so a move to another address need not end its session.
@@ -135,10 +136,13 @@ export class TokenReader {
   async #whyRevoked({ claims, kid, byLegacyKey }: VerifiedToken): Promise<string | undefined> {
     const { timeline } = this.services.watcher;
     const clientAnchor = anchorOf(`client ${claims.client_id}`);
-    const ofStamp = (stamp: string, index: number): string =>
-      index === 0 || rootOf(stamp) === clientAnchor
-        ? "The token's client has been changed or removed, or its sessions revoked"
+    const ofStamp = (stamp: string, index: number): string => {
+      if (index === 0 || rootOf(stamp) === clientAnchor)
+        return "The token's client has been changed or removed, or its sessions revoked";
+      return claims.act && index > 1
+        ? 'The token that was exchanged for this one has been revoked'
         : "The token's user has been changed, disabled or removed, or their sessions revoked";
+    };
     const reasons = new Map([
       [claims.jti, 'The token has been revoked'],
       [byLegacyKey ? legacyTokenId(claims.jti) : undefined, 'The token has been revoked'],

@@ -23,11 +23,11 @@ interface ScopeAllowance {
 /** An API may ignore case, split at commas, or decode a header, and must still not find an admin scope. */
 const resemblesAdminScope = (scope: string): boolean => /keyturn:/i.test(percentDecoded(scope));
 
-const isAllowed = ({ scopes, anyScope }: ScopeAllowance, scope: string): boolean =>
+export const isAllowedScope = ({ scopes, anyScope }: ScopeAllowance, scope: string): boolean =>
   scopes.includes(scope) || (anyScope && SCOPE_SYNTAX.test(scope) && !resemblesAdminScope(scope));
 
 export const mayHaveScope = (client: Client, scope: string): boolean =>
-  isAllowed(client, scope) || IDENTITY_SCOPES.includes(scope);
+  isAllowedScope(client, scope) || IDENTITY_SCOPES.includes(scope);
 
 /** A client's whole list, with OpenID Connect's scopes beside it. */
 export const MAX_ASKED_SCOPES = MAX_LIST_LENGTH + IDENTITY_SCOPES.length + EMPTY_SCOPES.length;
@@ -44,7 +44,7 @@ export function scopesAskedInBrowser(parameter: string | undefined, allowance: S
   const isEmpty = (scope: string): boolean =>
     scope === 'offline_access'
       ? !allowance.scopes.includes(scope)
-      : EMPTY_SCOPES.includes(scope) && !isAllowed(allowance, scope);
+      : EMPTY_SCOPES.includes(scope) && !isAllowedScope(allowance, scope);
   const kept = asked.filter((scope) => !isEmpty(scope));
   // The provider gives no code for no scope, and this is the least that it can give.
   return kept.length > 0 ? kept : ['openid'];
@@ -52,7 +52,7 @@ export function scopesAskedInBrowser(parameter: string | undefined, allowance: S
 
 /** RFC 6749 §3.3: no scope asked means all that are listed. */
 export function grantedScopes(asked: readonly string[], allowance: ScopeAllowance): readonly string[] {
-  const refused = asked.find((scope) => !isAllowed(allowance, scope));
+  const refused = asked.find((scope) => !isAllowedScope(allowance, scope));
   if (refused !== undefined) throw invalidScope(`Invalid scope: ${refused.slice(0, 128)}`);
   if (asked.length > MAX_ASKED_SCOPES) throw invalidScope(TOO_MANY_SCOPES);
   return asked.length > 0 ? asked : allowance.scopes;
@@ -63,7 +63,7 @@ export function grantedUserScopes(parameter: string | undefined, allowance: Scop
   const asked = splitScopes(parameter);
   // offline_access names no access, so with it alone a request has asked for no scope in particular.
   if (asked.every((scope) => scope === 'offline_access' && !allowance.scopes.includes(scope))) return allowance.scopes;
-  const kept = asked.filter((scope) => isAllowed(allowance, scope) || !isOpenIdScope(scope));
+  const kept = asked.filter((scope) => isAllowedScope(allowance, scope) || !isOpenIdScope(scope));
   return kept.length === 0 ? [] : grantedScopes(kept, allowance);
 }
 

@@ -12,6 +12,8 @@ import type { TokenClaims } from './claims.js';
 
 export const MAX_TOKEN_LENGTH = 8192;
 export const REFRESH_TYPE = 'rt+jwt';
+/** OpenID Connect Back-Channel Logout §2.4 */
+export const LOGOUT_TYPE = 'logout+jwt';
 
 function tooLong(authorities: unknown): Problem {
   const count = Array.isArray(authorities) ? authorities.length : 0;

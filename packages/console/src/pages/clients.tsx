@@ -11,6 +11,7 @@ const LISTS = {
   redirectUris: 'Redirect URIs',
   postLogoutUris: 'Post-logout URIs',
   origins: 'Origins',
+  exchangeFrom: 'Audiences whose tokens it may exchange',
 };
 type List = keyof typeof LISTS;
 
@@ -21,6 +22,11 @@ interface Client extends Record<List, string[]>, Record<Mapping, Record<string, 
   id: string;
   name: string | null;
   pkce: 'required' | 'optional';
+  dpop: 'required' | 'optional';
+  requirePar: boolean;
+  backchannelLogoutUri: string | null;
+  jwks: object | null;
+  jwksUri: string | null;
   public: boolean;
   enabled: boolean;
   firstParty: boolean;
@@ -40,6 +46,20 @@ function ClientFields({ client }: { client: Partial<Client> }): VNode {
       {Object.entries(LISTS).map(([name, label]) => (
         <Field key={name} label={label} name={name} value={client[name as List]?.join(' ')} optional />
       ))}
+      <Field
+        label="Back-channel logout URI"
+        name="backchannelLogoutUri"
+        value={client.backchannelLogoutUri ?? ''}
+        optional
+      />
+      <Field
+        label="Public keys, as a JWK set"
+        name="jwks"
+        value={client.jwks ? JSON.stringify(client.jwks) : ''}
+        optional
+      />
+      <Field label="Or the URL of its keys" name="jwksUri" value={client.jwksUri ?? ''} optional />
+      <small>Keys take the place of the secret. A client that loses its keys gets a new secret.</small>
       <Field label="Access token lifetime" name="accessTtl" value={client.accessTtl} />
       {Object.entries(MAPPINGS).map(([name, label]) => (
         <Field key={name} label={label} name={name} value={pairTexts(client[name as Mapping]).join(' ')} optional />
@@ -63,8 +83,23 @@ function ClientFields({ client }: { client: Partial<Client> }): VNode {
         <input type="checkbox" name="pkce" defaultChecked={client.pkce === 'required'} disabled={client.public} />{' '}
         Require PKCE, as a public client always does
       </label>
+      <label class="row">
+        <input type="checkbox" name="dpop" defaultChecked={client.dpop === 'required'} /> Require DPoP
+      </label>
+      <label class="row">
+        <input type="checkbox" name="requirePar" defaultChecked={client.requirePar} /> Require pushed authorization
+        requests
+      </label>
     </>
   );
+}
+
+function keySetIn(text = ''): unknown {
+  try {
+    return text.trim() === '' ? null : JSON.parse(text);
+  } catch {
+    throw new Error('The public keys are not JSON of the form {"keys": […]}');
+  }
 }
 
 function configOf(fields: Fields, isPublic: boolean): object {
@@ -77,6 +112,11 @@ function configOf(fields: Fields, isPublic: boolean): object {
     keepLegacyRefresh: 'keepLegacyRefresh' in fields,
     firstParty: 'firstParty' in fields,
     pkce: isPublic || 'pkce' in fields ? 'required' : 'optional',
+    dpop: 'dpop' in fields ? 'required' : 'optional',
+    requirePar: 'requirePar' in fields,
+    backchannelLogoutUri: fields.backchannelLogoutUri || null,
+    jwks: keySetIn(fields.jwks),
+    jwksUri: fields.jwksUri || null,
     accessTtl: fields.accessTtl,
   };
 }
@@ -93,7 +133,7 @@ export function Clients(): VNode {
         <Action label="Edit" run={(fields) => send('PATCH', url, configOf(fields, client.public))}>
           <ClientFields client={client} />
         </Action>
-        {!client.public && (
+        {!client.public && !client.jwks && !client.jwksUri && (
           <Action label="New secret" danger run={() => send('POST', `${url}/secret`)}>
             <p>The secret that {client.id} has now stops working at once.</p>
           </Action>

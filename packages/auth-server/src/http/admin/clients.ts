@@ -3,16 +3,8 @@ import { pathParameter, type Route, route } from '@keyturn/service/http/routes';
 import { invalid } from '@keyturn/service/problem';
 import { z } from 'zod';
 import { clientFields, clientView, configFrom, GRANT_TYPES } from '../../clients/client.js';
-import {
-  addClient,
-  clientInput,
-  endClientSessions,
-  readClients,
-  removeClient,
-  requireClient,
-  rotateSecret,
-  updateClient,
-} from '../../clients/clients.js';
+import { endClientSessions, readClients, removeClient, requireClient } from '../../clients/clients.js';
+import { addClient, clientInput, editClient, rotateSecret } from '../../clients/credentials.js';
 import { unknownGrants } from '../../clients/grant-names.js';
 import { idsOf } from '../../storage/in-batches.js';
 import { pageOf } from '../../storage/paging.js';
@@ -66,12 +58,12 @@ export function clientRoutes(services: RouteServices): Route[] {
     route({
       method: 'PATCH',
       path,
-      summary: 'Change, disable or enable a client',
+      summary: 'Change, disable or enable a client. One that loses its keys gets a secret, which is shown this once',
       rule: mayWrite,
       body: clientFields,
       async handle(ctx, { body }) {
         requireKnownGrants(body.grants, (await requireClient(store.db, id(ctx))).grants);
-        return updateClient(auditedStoreOf(services, ctx), id(ctx), configFrom(body));
+        return editClient(auditedStoreOf(services, ctx), passwords, id(ctx), configFrom(body));
       },
     }),
     {

@@ -3,6 +3,8 @@ import { readBody } from '@keyturn/service/http/body';
 import type Koa from 'koa';
 import { z } from 'zod';
 import { authenticateClient } from '../../oauth/client-authentication.js';
+import { callProvider, formOf } from '../../oauth/provider/client-calls.js';
+import type { ProviderHost } from '../../oauth/provider/host.js';
 import type { ClientCall, ClientRequest } from '../../oauth/request.js';
 import { admitQueryString, respell } from '../../spring/request-forms.js';
 import type { RouteServices } from '../context.js';
@@ -22,9 +24,10 @@ export async function readClientCall(
   { allowsQuery = false } = {},
 ): Promise<ClientCall> {
   const raw = { headers: ctx.req.headers, query: ctx.querystring, body: await readBody(ctx) };
-  const { parameters, secretSpellings, usedQuery } = await respell(raw, services.clients);
+  const { parameters, targets, secretSpellings, usedQuery } = await respell(raw, services.clients);
   return {
     parameters,
+    targets,
     secretSpellings,
     address: services.addressOf(ctx.req),
     admit(client) {
@@ -36,8 +39,19 @@ export async function readClientCall(
 
 export async function readClientRequest(
   services: RouteServices,
+  host: ProviderHost,
   ctx: Koa.Context,
   options?: { allowsQuery: boolean },
 ): Promise<ClientRequest> {
-  return authenticateClient(services, await readClientCall(services, ctx, options));
+  const call = await readClientCall(services, ctx, options);
+  const { parameters, address } = call;
+  if (!parameters.client_assertion) return authenticateClient(services, call);
+  // The provider would take an empty parameter for a wrong one here.
+  const form = Object.fromEntries(Object.entries(formOf(call)).filter(([, value]) => value));
+  const outcome = await callProvider(services.clientSecrets, call, (state) =>
+    host.authenticate(ctx, ctx.path, form, state),
+  );
+  if ('failure' in outcome) throw outcome.failure;
+  call.admit(outcome.client);
+  return { client: outcome.client, parameters, address };
 }

@@ -3,16 +3,17 @@ import { principal } from '@keyturn/guard/koa';
 import { basicCredentials } from '@keyturn/service/http/basic';
 import { type Route, route } from '@keyturn/service/http/routes';
 import { z } from 'zod';
+import type { ProviderHost } from '../../oauth/provider/host.js';
 import { currentUser, whyNotForApi } from '../../spring/current-user.js';
 import { checkToken, tokenKey } from '../../spring/endpoints.js';
 import { readCounters } from '../../storage/counters.js';
 import { invalidToken, type RouteServices } from '../context.js';
 import { CLIENT_ROUTE, readClientRequest } from './client-call.js';
 
-export function springRoutes(services: RouteServices): Route[] {
+export function springRoutes(services: RouteServices, host: ProviderHost): Route[] {
   const { keys, clients, activity, addressOf } = services;
   const check: Route['handle'] = async (ctx) =>
-    checkToken(services, await readClientRequest(services, ctx, { allowsQuery: true }));
+    checkToken(services, await readClientRequest(services, host, ctx, { allowsQuery: true }));
   return [
     { ...CLIENT_ROUTE, path: '/oauth/check_token', summary: 'Check a token, as Spring does', handle: check },
     { method: 'GET', path: '/oauth/check_token', rule: permitAll, handle: check },

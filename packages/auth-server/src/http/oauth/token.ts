@@ -6,6 +6,7 @@ import { PATHS } from '../../oauth/discovery.js';
 import { allGrants, GRANT_PARAMETERS } from '../../oauth/grants/all.js';
 import type { ProviderHost } from '../../oauth/provider/host.js';
 import { requestTokens } from '../../oauth/provider/token-endpoint.js';
+import { TARGET_PARAMETERS } from '../../oauth/request.js';
 import type { RouteServices } from '../context.js';
 import { CLIENT_ROUTE, readClientCall } from './client-call.js';
 
@@ -13,7 +14,7 @@ export function tokenRoute(services: RouteServices, host: ProviderHost): Route {
   const grantTypes = [...allGrants(services).keys()];
   const grantForm = z.object({
     grant_type: z.enum(grantTypes),
-    ...Object.fromEntries(GRANT_PARAMETERS.map((name) => [name, z.string().optional()])),
+    ...Object.fromEntries([...GRANT_PARAMETERS, ...TARGET_PARAMETERS].map((name) => [name, z.string().optional()])),
   });
   return {
     ...CLIENT_ROUTE,

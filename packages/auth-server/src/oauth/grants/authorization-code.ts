@@ -5,6 +5,7 @@ import { writeNewSessions } from '../../sessions/rows.js';
 import type { Session } from '../../sessions/session.js';
 import { auditedAsClient } from '../../storage/change.js';
 import { digestOf } from '../../storage/ids.js';
+import { narrowedAudiences } from '../../tokens/audiences.js';
 import { reachOf } from '../../tokens/authorization.js';
 import { mayHaveScope, scopesFor } from '../../tokens/scopes.js';
 import type { Grant } from './grant.js';
@@ -24,7 +25,7 @@ const sessionIdOf = (code: string, verifier = ''): string => digestOf(JSON.strin
 /** RFC 6749 §4.1.3 */
 export const authorizationCodeGrant: Grant = {
   parameters: ['code', 'code_verifier', 'redirect_uri'],
-  async authorize({ store, sessions, chain }, { client, parameters, address, checkCode }) {
+  async authorize({ store, sessions, chain }, { client, parameters, audiences, address, checkCode }) {
     if (!parameters.code) throw invalid('The parameter code is missing');
     const id = sessionIdOf(parameters.code, parameters.code_verifier);
     const refuseReplay = async (): Promise<never> => {
@@ -64,12 +65,14 @@ export const authorizationCodeGrant: Grant = {
     return {
       client,
       scopes,
+      audiences: narrowedAudiences(code.audiences, audiences, client),
       reach: reachOf(client, browserId, scopes),
       signIn: { user, amr: code.amr, atMs: code.signedInAtMs, browserId },
       session: {
         kind: 'new',
         id,
         refreshable: client.grants.includes('refresh_token'),
+        audiences: code.audiences,
         write,
       },
       idToken: scopes.includes('openid') ? { nonce: code.nonce } : undefined,

@@ -4,7 +4,7 @@ import type { Grant } from './grant.js';
 /** RFC 6749 §4.4 */
 export const clientCredentialsGrant: Grant = {
   parameters: ['scope'],
-  async authorize(_services, { client, parameters }) {
-    return { client, scopes: grantedScopes(splitScopes(parameters.scope), client), reach: 'apis' };
+  async authorize(_services, { client, parameters, audiences }) {
+    return { client, scopes: grantedScopes(splitScopes(parameters.scope), client), audiences, reach: 'apis' };
   },
 };

@@ -12,7 +12,7 @@ export function customGrant(grant: CustomGrant): Grant {
     entry[1] !== undefined && !withheld.includes(entry[0]);
   return {
     parameters: ['scope'],
-    async authorize({ store, signIn }, { client, parameters, allParameters, address }) {
+    async authorize({ store, signIn }, { client, parameters, allParameters, audiences, address }) {
       // Before the hook, which spends the user's code.
       const scopes = grantedUserScopes(parameters.scope, client);
       const forHook = Object.fromEntries(Object.entries(allParameters).filter(isForHook));
@@ -22,7 +22,7 @@ export function customGrant(grant: CustomGrant): Grant {
         { otp: allParameters[grant.otpParameter] },
         { address, via: `client:${client.id}` },
       );
-      const terms = { scopes, refreshable: client.grants.includes('refresh_token'), nowMs: store.now() };
+      const terms = { scopes, audiences, refreshable: client.grants.includes('refresh_token'), nowMs: store.now() };
       return directAuthorization(client, requireAccepted(result, grant.otpParameter), terms);
     },
   };

@@ -2,6 +2,7 @@ import type { Parameters } from '@keyturn/service/form';
 import type { Problem } from '@keyturn/service/problem';
 import { invalidGrant } from '@keyturn/service/problem';
 import type { SessionRenewer } from '../../sessions/renewal.js';
+import type { Audiences } from '../../sessions/session.js';
 import type { Sessions } from '../../sessions/sessions.js';
 import type { CustomGrant } from '../../sign-in/custom-grants/hooks.js';
 import type { SignIn } from '../../sign-in/sign-in.js';
@@ -29,6 +30,8 @@ export interface GrantServices {
 export interface CheckedCode {
   browserSignInId: string | undefined;
   scopes: readonly string[];
+  /** Those that the authorization request asked for. */
+  audiences: Audiences;
   amr: readonly string[];
   signedInAtMs: number;
   nonce: string | undefined;
@@ -40,6 +43,10 @@ export interface CheckedCode {
 export interface GrantRequest extends ClientRequest {
   /** Also those that no built-in grant has, which the provider is not shown. */
   allParameters: Parameters;
+  /** Those that the request asks for. They are all the client's. */
+  audiences: Audiences;
+  /** The thumbprint of the key whose DPoP proof has been checked. The issuer binds the tokens to it. */
+  proofKey: string | undefined;
   checkCode(): Promise<CheckedCode>;
 }
 

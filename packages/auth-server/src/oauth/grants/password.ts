@@ -7,13 +7,13 @@ import type { Grant } from './grant.js';
 /** RFC 6749 §4.3, with `otp` for a user who has a second factor. */
 export const passwordGrant: Grant = {
   parameters: ['username', 'password', 'otp', 'scope'],
-  async authorize({ store, signIn }, { client, parameters, address }) {
+  async authorize({ store, signIn }, { client, parameters, audiences, address }) {
     const scopes = grantedUserScopes(parameters.scope, client);
     const result = await signIn.begin(
       { username: required(parameters, 'username'), password: required(parameters, 'password'), otp: parameters.otp },
       { address, via: `client:${client.id}` },
     );
     const refreshable = client.grants.includes('refresh_token');
-    return directAuthorization(client, requireAccepted(result), { scopes, refreshable, nowMs: store.now() });
+    return directAuthorization(client, requireAccepted(result), { scopes, audiences, refreshable, nowMs: store.now() });
   },
 };

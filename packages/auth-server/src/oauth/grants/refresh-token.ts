@@ -2,6 +2,7 @@ import { invalidGrant } from '@keyturn/service/problem';
 import { endSessions } from '../../sessions/ending.js';
 import { auditedAsClient } from '../../storage/change.js';
 import { newId } from '../../storage/ids.js';
+import { narrowedAudiences } from '../../tokens/audiences.js';
 import { reachOf } from '../../tokens/authorization.js';
 import { grantedUserScopes, mayHaveScope, scopesFor } from '../../tokens/scopes.js';
 import { required } from '../request.js';
@@ -11,17 +12,28 @@ import { noLongerAdmitted } from './grant.js';
 /** RFC 6749 §6. It gives what the session stores, or less. */
 export const refreshTokenGrant: Grant = {
   parameters: ['refresh_token', 'scope'],
-  async authorize({ store, reader, sessions, renewer, activity }, { client, parameters, address }) {
+  async authorize(
+    { store, reader, sessions, renewer, activity },
+    { client, parameters, audiences, proofKey, address },
+  ) {
     const token = required(parameters, 'refresh_token');
     const checked = await reader.unexpired(token);
     if (!checked.valid) throw invalidGrant(checked.reason);
     const { kind, claims, legacySession, isFromOldStore, proof } = checked;
     if (kind !== 'refresh') throw invalidGrant('The token is not a refresh token');
     if (claims.client_id !== client.id) throw invalidGrant("The refresh token is another client's");
+    // RFC 9449 §5. Before the session is looked at, so that a stolen token cannot end it as a reused one.
+    const boundTo = claims.cnf?.jkt;
+    if (boundTo !== undefined && boundTo !== proofKey)
+      throw invalidGrant(
+        `The refresh token is bound to ${proofKey ? 'another DPoP key' : 'a DPoP key, and needs its proof'}`,
+      );
     if (legacySession) await sessions.insert(legacySession);
     // The app will never get another token, so the client's own lifetimes must not end the session before this one.
     if (legacySession && client.keepLegacyRefresh) await sessions.prolong(legacySession.id, claims.exp * 1000);
-    const refreshToken = legacySession && !client.keepLegacyRefresh ? undefined : token;
+    const isDueBinding = client.secretHash === null && proofKey !== boundTo;
+    const isReplaced = legacySession ? !client.keepLegacyRefresh : isDueBinding;
+    const refreshToken = isReplaced ? undefined : token;
 
     const renewal = {
       client,
@@ -47,10 +59,11 @@ export const refreshTokenGrant: Grant = {
     return {
       client,
       scopes,
+      audiences: narrowedAudiences(session.audiences, audiences, client),
       reach: session.reach === 'identity' ? 'identity' : reachOf(client, browserId, scopes),
       signIn: { user, amr, atMs: signedInAtMs, browserId },
       session: needsOwnSession
-        ? { kind: 'new', id: newId(), refreshable: true }
+        ? { kind: 'new', id: newId(), refreshable: true, audiences: session.audiences }
         : { kind: 'renewed', id, stored: session, renewal, refreshToken },
     };
   },

@@ -1,20 +1,25 @@
 import { type Configuration, errors, type KoaContextWithOIDC, Provider } from 'oidc-provider';
 import type { ClientCache } from '../../clients/cache.js';
+import { CLIENT_SIGNING_ALGORITHMS } from '../../clients/key-set.js';
+import type { PublishedClientKeys } from '../../clients/published-keys.js';
 import type { KeyCache } from '../../keys/cache.js';
 import type { KeyRing } from '../../keys/key-ring.js';
 import type { Vault } from '../../keys/vault.js';
 import { BROWSER_SIGN_IN_MS, findBrowserSignIn } from '../../sessions/browser-sign-ins.js';
 import type { ClientSecrets } from '../../sign-in/client-secrets.js';
+import type { SingleUse } from '../../storage/single-use.js';
 import type { TokenIssuer } from '../../tokens/issuer.js';
 import { IDENTITY_SCOPES, MAX_ASKED_SCOPES, mayHaveScope, TOO_MANY_SCOPES } from '../../tokens/scopes.js';
 import { basePath, CLIENT_AUTH_METHODS, PATHS, RESPONSE_TYPES } from '../discovery.js';
 import type { GrantServices } from '../grants/grant.js';
+import { checkAssertionClaims } from './assertions.js';
 import { CARRIED_PARAMETER, INTERACTION_SECONDS, sealRequest } from './carried-request.js';
 import { useKeyturnClients } from './clients.js';
 import { loadConsent, RESOURCE } from './consent.js';
 import { registerGrants } from './grants.js';
 import { EXTERNAL_KEYS, providerKeys } from './internals.js';
 import { HINTED_USER, promptPolicy } from './prompts.js';
+import { useSingleUse } from './proofs.js';
 import { adapterFactory, isAnonymous } from './records.js';
 import type { RequestState } from './state.js';
 import { requestState } from './state.js';
@@ -25,6 +30,8 @@ export interface ProviderServices extends GrantServices {
   keys: KeyCache;
   clients: ClientCache;
   clientSecrets: ClientSecrets;
+  clientKeys: PublishedClientKeys;
+  singleUse: SingleUse;
   issuer: TokenIssuer;
 }
 
@@ -55,6 +62,11 @@ function configuration(services: ProviderServices, ring: KeyRing): Configuration
     adapter: adapterFactory(services),
     jwks: { keys: providerKeys(ring) },
     clientAuthMethods: CLIENT_AUTH_METHODS,
+    enabledJWA: {
+      clientAuthSigningAlgValues: CLIENT_SIGNING_ALGORITHMS,
+      dPoPSigningAlgValues: CLIENT_SIGNING_ALGORITHMS,
+    },
+    assertJwtClientAuthClaimsAndHeader: checkAssertionClaims,
     // Keyturn's edge has decided on CORS, and the provider's own headers are taken off again.
     clientBasedCORS: () => true,
     responseTypes: RESPONSE_TYPES,
@@ -94,7 +106,7 @@ function configuration(services: ProviderServices, ring: KeyRing): Configuration
     renderError: (ctx, _out, error) => keepFailure(ctx, error),
     features: {
       devInteractions: OFF,
-      dPoP: OFF,
+      dPoP: { enabled: true },
       pushedAuthorizationRequests: OFF,
       userinfo: OFF,
       externalSigningSupport: EXTERNAL_KEYS,
@@ -113,6 +125,7 @@ export function buildProvider(services: ProviderServices, ring: KeyRing): Provid
   provider.on('grant.error', keepFailure).on('server_error', keepFailure);
   provider.on('end_session.error', keepFailure).on('end_session_confirm.error', keepFailure);
   useKeyturnClients(provider, services.clientSecrets);
+  useSingleUse(provider, services.singleUse);
   registerGrants(provider, services);
   return provider;
 }

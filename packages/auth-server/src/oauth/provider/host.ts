@@ -6,9 +6,10 @@ import { Problem } from '@keyturn/service/problem';
 import compose from 'koa-compose';
 import { errors, type KoaContextWithOIDC, type Provider } from 'oidc-provider';
 import type { KeyRing } from '../../keys/key-ring.js';
-import { basePath } from '../discovery.js';
+import { basePath, PATHS, urlAt } from '../discovery.js';
 import type { ProviderServices } from './build.js';
 import { buildProvider } from './build.js';
+import { runClientAuthentication } from './internals.js';
 import type { RequestState } from './state.js';
 
 export type ProviderContext = KoaContextWithOIDC;
@@ -30,7 +31,8 @@ const encode = (parameters: Parameters): string =>
 function asProblem(error: unknown): unknown {
   if (!(error instanceof errors.OIDCProviderError) || !error.expose) return error;
   const kind = error instanceof errors.InvalidClientAuth ? 'unauthenticated' : 'invalid';
-  const description = error instanceof errors.InvalidGrant ? error.error_detail : undefined;
+  const isTerse = error instanceof errors.InvalidGrant || error instanceof errors.InvalidClientAuth;
+  const description = isTerse ? error.error_detail : undefined;
   return new Problem(kind, error.error, description ?? error.error_description ?? error.error);
 }
 
@@ -111,5 +113,17 @@ export class ProviderHost {
     makeCookieLifetimesRelative(res);
     if (state.failure) throw asProblem(state.failure);
     return ctx;
+  }
+
+  /** For an endpoint that is Keyturn's own, at `path`. The provider authenticates the client, and does no more. */
+  async authenticate({ req, res }: Exchange, path: string, form: Parameters, state: RequestState): Promise<void> {
+    const { provider } = this;
+    const { issuer } = this.services.settings;
+    const ctx = provider.createContext(this.forwarded(req, { form }), res) as KoaContextWithOIDC;
+    ctx.state.keyturn = state;
+    const audiences = [issuer, urlAt(issuer, PATHS.token), urlAt(issuer, path)];
+    await runClientAuthentication(provider, ctx, form, audiences).catch((error: unknown) => {
+      throw asProblem(error);
+    });
   }
 }

@@ -1,16 +1,23 @@
 // Everything that oidc-provider does not cover by semantic versioning. Its version is pinned for this file's sake, and
 // test/provider-internals.test.js has a test for each use.
 import { KeyObject, subtle } from 'node:crypto';
+import compose from 'koa-compose';
 import {
   type AuthorizationCode,
   ExternalSigningKey,
+  errors,
   type Interaction,
+  type KoaContextWithOIDC,
   type Provider,
   type TokenEndpointGrantContext,
 } from 'oidc-provider';
-import { findGrantSource, validateGrant } from 'oidc-provider/lib/helpers/grants.js';
+// @ts-expect-error It has no type declarations.
+import providerStorage from 'oidc-provider/lib/helpers/als.js';
+import { checkDpopReplay, findGrantSource, validateDpop, validateGrant } from 'oidc-provider/lib/helpers/grants.js';
 // @ts-expect-error It has no type declarations.
 import checkPkce from 'oidc-provider/lib/helpers/pkce.js';
+// @ts-expect-error It has no type declarations.
+import clientAuth from 'oidc-provider/lib/shared/client_auth.js';
 import type { KeyRing, LoadedKey } from '../../keys/key-ring.js';
 
 export const EXTERNAL_KEYS = { enabled: true, ack: 'experimental-01' } as const;
@@ -69,6 +76,29 @@ export async function findCode(
   await validateGrant(provider, ctx, code.grantId ?? '');
   checkPkce(verifier, code.codeChallenge, code.codeChallengeMethod);
   return code;
+}
+
+type Proof = NonNullable<Awaited<ReturnType<typeof validateDpop>>>;
+
+/** The request's DPoP proof, if it has one. Its signature, method, URL and age hold. */
+export const validateProof = (ctx: TokenEndpointGrantContext): Promise<Proof | undefined> =>
+  validateDpop(ctx.oidc.provider, ctx);
+
+/** By key and not by client: all copies of an app are one client, and one must not be able to spend another's ids. */
+export const spendProof = (ctx: TokenEndpointGrantContext, proof: Proof): Promise<void> =>
+  checkDpopReplay(ctx.oidc.provider, ctx, proof, proof.thumbprint, errors.InvalidDpopProof);
+
+/** The provider's client authentication alone, for an endpoint that is Keyturn's. An assertion names one of `audiences`. */
+export async function runClientAuthentication(
+  provider: Provider,
+  ctx: KoaContextWithOIDC,
+  params: object,
+  audiences: readonly string[],
+): Promise<void> {
+  const oidc = new provider.OIDCContext(ctx);
+  Object.assign(oidc, { params, clientJwtAuthExpectedAudience: () => new Set(audiences) });
+  Object.assign(ctx, { oidc });
+  await providerStorage.run(ctx, () => compose<KoaContextWithOIDC>(clientAuth)(ctx));
 }
 
 /** An interaction as the authorization endpoint makes one. */

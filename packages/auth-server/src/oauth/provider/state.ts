@@ -4,11 +4,14 @@ import type { ClientCall } from '../request.js';
 
 /** What Keyturn's hooks in the provider know of the request that it is handling, and what they found. */
 export interface RequestState {
-  /** At the token endpoint. */
+  /** Where a client authenticates. */
   call?: ClientCall;
   /** The client that the request names, which is not yet proof that it sent it. */
   client?: Client | undefined;
   isSecretRight?: boolean;
+  /** Its signature and claims hold. It may yet turn out to have been used before. */
+  hasVerifiedAssertion?: boolean;
+  isAssertionRight?: boolean;
   /** The scopes as they were asked for: the provider drops those that it does not know. */
   askedScopes?: readonly string[];
   /** The provider takes a hint only if it has the client's algorithm, and a rotation may have changed that. */

@@ -7,7 +7,6 @@ import {
   configFrom,
   DEFAULT_CONFIG,
   defaultPkce,
-  GRANT_TYPES,
   isCustomGrantName,
   requireCoherent,
 } from '../../clients/client.js';
@@ -57,7 +56,7 @@ function configOf(row: Row, isPublic: boolean, note: (message: string) => void):
       note(`The ${grant} grant is the app’s own, and needs a hook in customGrants. Clients that have it`);
       return true;
     }
-    if (!(GRANT_TYPES as readonly string[]).includes(grant))
+    if (!['password', 'refresh_token', 'client_credentials', 'authorization_code'].includes(grant))
       note(`The ${grant} grant has no equivalent here and is dropped from`);
     else if (grant === 'client_credentials' && isPublic) note('client_credentials needs a secret and is dropped from');
     else if (grant === 'authorization_code' && redirectUris.length === 0)

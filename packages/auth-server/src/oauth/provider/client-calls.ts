@@ -1,0 +1,56 @@
+import type { Parameters } from '@keyturn/service/form';
+import { Problem } from '@keyturn/service/problem';
+import { type Client, hasKeys } from '../../clients/client.js';
+import type { ClientSecrets } from '../../sign-in/client-secrets.js';
+import { invalidClient, noClientCredentials } from '../client-authentication.js';
+import type { ClientCall } from '../request.js';
+import type { RequestState } from './state.js';
+
+const CREDENTIALS = ['client_id', 'client_secret', 'client_assertion', 'client_assertion_type'];
+
+/** Others are ignored (RFC 6749 §3.2). Passed on, a thousand of them would make the provider drop the rest. */
+export const formOf = ({ parameters }: ClientCall, names: readonly string[] = []): Parameters =>
+  Object.fromEntries([...CREDENTIALS, ...names].map((name) => [name, parameters[name]]));
+
+export type CallOutcome<Response> =
+  | { response: Response; client: Client }
+  /** The client is there only if it was authenticated. */
+  | { failure: unknown; client: Client | undefined };
+
+/** The released answers for a client that the provider does not accept, and the cause for a refused assertion. */
+async function clientFailure(
+  failure: unknown,
+  call: ClientCall,
+  state: RequestState,
+  clientSecrets: ClientSecrets,
+): Promise<unknown> {
+  const { parameters, secretSpellings, address } = call;
+  const { client_id = '', client_assertion } = parameters;
+  if (!client_id && !client_assertion) return noClientCredentials();
+  if (!(failure instanceof Problem) || failure.kind !== 'unauthenticated') return failure;
+  if (client_assertion && state.client && hasKeys(state.client))
+    return invalidClient(`The client assertion is refused: ${failure.message}`);
+  // The provider compares no secret for a client that is unknown or has none. That guess is throttled and logged all the same.
+  if (secretSpellings.length > 0 && state.isSecretRight === undefined)
+    await clientSecrets.verify(client_id, state.client, secretSpellings, address);
+  return invalidClient();
+}
+
+/** Runs a part of the provider that begins by authenticating the client. */
+export async function callProvider<Response>(
+  clientSecrets: ClientSecrets,
+  call: ClientCall,
+  run: (state: RequestState) => Promise<Response>,
+): Promise<CallOutcome<Response>> {
+  const state: RequestState = { call };
+  try {
+    const response = await run(state);
+    if (!state.client) throw new Error('The provider answered a call without a client');
+    return { response, client: state.client };
+  } catch (failure) {
+    const hasCredentials = call.secretSpellings.length > 0 || Boolean(call.parameters.client_assertion);
+    const isPublic = state.client?.secretHash === null && !hasCredentials;
+    if (isPublic || state.isSecretRight || state.isAssertionRight) return { failure, client: state.client };
+    return { failure: await clientFailure(failure, call, state, clientSecrets), client: undefined };
+  }
+}
