@@ -13,7 +13,7 @@ function apiAt(name, url, health) {
     const isBare = status === 401 && !headers['www-authenticate']?.includes('invalid_token');
     return isBare ? '401 without invalid_token' : status;
   }
-  return { name, me, health, status };
+  return { name, url, me, health, status };
 }
 
 export class GuardHost {

@@ -9,6 +9,7 @@ import { program } from '../../e2e/support/programs.js';
 import { Site } from '../../e2e/support/site.js';
 import { describeWith, suiteScope } from '../../e2e/support/suites.js';
 import { BootHost, GuardHost } from './apis.js';
+import { withDpop } from './dpop-scenarios.js';
 import { afterAStall, fromTheStart, whileRunning } from './feed-scenarios.js';
 import { withKeyturn } from './keyturn-scenarios.js';
 import { BOOTS, buildSamples, JWT, launchJava, startExample } from './samples.js';
@@ -67,6 +68,7 @@ describeWith(['mvn'], 'the Spring Boot starter', () => {
   for (const host of boots) {
     describeFeed(host);
     describe(`configuring ${host.name}`, () => configuring(host));
+    describe(`DPoP on ${host.name}`, () => withDpop(host));
   }
 
   test('the README shows the example’s own files', () => {

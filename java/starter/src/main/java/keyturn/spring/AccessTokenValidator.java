@@ -43,6 +43,11 @@ final class AccessTokenValidator implements OAuth2TokenValidator<Jwt> {
         || claims.get("events") instanceof Map<?, ?> events && events.containsKey(LOGOUT_EVENT);
   }
 
+  /** A proof says nothing of any other confirmation method, such as a certificate. */
+  private static boolean isDpopKeyAlone(Object confirmation) {
+    return confirmation instanceof Map<?, ?> methods && methods.size() == 1 && methods.get("jkt") instanceof String;
+  }
+
   private String refusalOf(Jwt jwt) {
     if (!settings.issuerUri().equals(jwt.getClaimAsString("iss"))) {
       return "The token is from another issuer";
@@ -56,8 +61,11 @@ final class AccessTokenValidator implements OAuth2TokenValidator<Jwt> {
     if (jwt.hasClaim("at_hash")) {
       return "An ID token is not an access token";
     }
-    if (jwt.hasClaim("cnf")) {
+    if (jwt.hasClaim("cnf") && !PendingProof.isFor(jwt.getTokenValue())) {
       return "A sender-constrained token is not a bearer token";
+    }
+    if (jwt.hasClaim("cnf") && !isDpopKeyAlone(jwt.getClaim("cnf"))) {
+      return "The token's cnf claim must hold a jkt and nothing else";
     }
     // Each of Keyturn's access tokens names its client. Its ID tokens and logout tokens do not.
     String type = Objects.toString(jwt.getHeaders().get("typ"), "jwt");

@@ -17,6 +17,7 @@ import org.springframework.core.env.Environment;
 import org.springframework.security.oauth2.core.OAuth2TokenValidator;
 import org.springframework.security.oauth2.jwt.Jwt;
 import org.springframework.security.oauth2.jwt.JwtDecoder;
+import org.springframework.security.oauth2.server.resource.authentication.DPoPAuthenticationProvider;
 
 /** Puts a decoder that follows Keyturn's revocation feed in the place of Spring Boot's own. */
 @AutoConfiguration(beforeName = {
@@ -30,6 +31,7 @@ public final class KeyturnAutoConfiguration {
   static final String BOOT_4_0 = "org.springframework.boot.security.oauth2.server.resource.autoconfigure.servlet"
       + ".OAuth2ResourceServerAutoConfiguration";
   static final String DECODER = "keyturnJwtDecoder";
+  private static final String OTHER_DECODERS = Settings.GUARD + ".allow-other-decoders";
 
   @Bean
   Settings keyturnSettings(Environment environment) {
@@ -61,10 +63,27 @@ public final class KeyturnAutoConfiguration {
     }
 
     @Bean
-    @ConditionalOnProperty(
-        name = Settings.GUARD + ".allow-other-decoders", havingValue = "false", matchIfMissing = true)
+    @ConditionalOnProperty(name = OTHER_DECODERS, havingValue = "false", matchIfMissing = true)
     static BypassCheck keyturnBypassCheck(ListableBeanFactory beans) {
       return new BypassCheck(beans);
+    }
+  }
+
+  /** Spring Security has DPoP from 6.5 on. */
+  @Configuration(proxyBeanMethods = false)
+  @ConditionalOnWebApplication(type = ConditionalOnWebApplication.Type.SERVLET)
+  @ConditionalOnClass(DPoPAuthenticationProvider.class)
+  static class Dpop {
+    @Bean
+    static DpopProviders keyturnDpopProviders() {
+      return new DpopProviders();
+    }
+
+    /** With other decoders, a chain may be another issuer's, or have a manager that would verify no proof. */
+    @Bean
+    @ConditionalOnProperty(name = OTHER_DECODERS, havingValue = "false", matchIfMissing = true)
+    static DpopDefaults keyturnDpopDefaults() {
+      return new DpopDefaults();
     }
   }
 
