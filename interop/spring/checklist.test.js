@@ -1,8 +1,10 @@
+import * as openid from 'openid-client';
 import { beforeAll, test } from 'vitest';
 import { startPostgres } from '../../e2e/support/databases.js';
 import { outcome, send } from '../../e2e/support/http.js';
+import { startWithClock } from '../../e2e/support/in-process.js';
 import { freePort } from '../../e2e/support/processes.js';
-import { Site } from '../../e2e/support/site.js';
+import { DEMO_CLIENT, Site } from '../../e2e/support/site.js';
 import { describeWith, suiteScope } from '../../e2e/support/suites.js';
 import { KNOWN_DIFFERENCES } from './known-differences.js';
 import { signInAt } from './support/callers.js';
@@ -120,5 +122,45 @@ describeWith(['mvn', 'initdb', 'redis-server'], 'real Spring programs', () => {
     });
     const { page } = await signInAt(`${client}/whoami`, site.url, 'annabel');
     expect(page.body.name).toBe('annabel');
+  });
+
+  test.concurrent('a current Spring Boot API takes a bound token only with a new proof by its key', async ({
+    expect,
+  }) => {
+    const site = await Site.create(scope);
+    await startWithClock(site);
+    const api = await startCurrentApi(shared.jvms.current, 'DpopApi', { 'issuer-uri': site.url });
+    const url = `${api}/whoami`;
+    const overHttp = { execute: [openid.allowInsecureRequests] };
+    const config = await openid.discovery(new URL(site.url), ...DEMO_CLIENT, undefined, overHttp);
+    const newKey = async () => openid.getDPoPHandle(config, await openid.randomDPoPKeyPair());
+    const [ownKey, otherKey] = [await newKey(), await newKey()];
+    const user = { username: 'john.doe', password: 'jwtpass' };
+    const tokens = await openid.genericGrantRequest(config, 'password', user, { DPoP: ownKey });
+    expect(tokens.token_type).toBe('dpop');
+
+    let sentHeaders;
+    config[openid.customFetch] = (to, options) => {
+      sentHeaders = options.headers;
+      return fetch(to, options);
+    };
+    const call = (DPoP) =>
+      openid.fetchProtectedResource(config, tokens.access_token, new URL(url), 'GET', null, undefined, { DPoP });
+    const { id } = (await site.admin('GET', '/users/john.doe')).body;
+    expect((await (await call(ownKey)).json()).name).toBe(id);
+
+    const replayed = await send(url, { headers: sentHeaders });
+    expect(replayed.status).toBe(401);
+    expect(replayed.headers['www-authenticate']).toContain('DPoP error="invalid_dpop_proof"');
+
+    const asBearer = await send(url, { bearer: tokens.access_token });
+    expect(asBearer.status).toBe(401);
+    expect(asBearer.headers['www-authenticate']).toContain('Bearer error="invalid_token"');
+
+    await expect(call(otherKey)).rejects.toMatchObject({
+      status: 401,
+      cause: [{ scheme: 'dpop', parameters: { error: 'invalid_dpop_proof' } }],
+    });
+    expect((await call(ownKey)).status).toBe(200);
   });
 });

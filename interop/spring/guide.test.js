@@ -11,6 +11,11 @@ test('the guide’s Java is that of the API which the proof runs', () => {
   expect(unindented(read('current/src/main/java/interop/Api.java'))).toContain(unindented(code));
 });
 
+test('the chain for DPoP without the starter is that of the API which the proof runs', () => {
+  const [, code] = /### Without the starter.*?```java\n(.*?)```/s.exec(read('../../java/README.md'));
+  expect(unindented(read('current/src/main/java/interop/DpopApi.java'))).toContain(unindented(code));
+});
+
 test('the guide names each field and error code in which the proof finds the answers to differ', () => {
   const [section] = /### In the answers.*?\n### /s.exec(guide);
   const differences = Object.values(KNOWN_DIFFERENCES).flatMap(Object.values).flat();

@@ -70,6 +70,28 @@ export function withKeyturn(hosts) {
     await expectStatus(identity.access_token, 401);
   });
 
+  test.each(['spring', 'rfc9068'])(
+    'an exchanged %s token is its user’s, until the user’s session ends',
+    async (tokenProfile) => {
+      const user = await site.addUser();
+      const tokens = await site.tokens(...user, { auth: await site.addClient({ audiences: ['front'] }) });
+      const auth = await site.addClient({ grants: ['token_exchange'], exchangeFrom: ['front'], tokenProfile });
+      const form = {
+        grant_type: 'urn:ietf:params:oauth:grant-type:token-exchange',
+        subject_token: tokens.access_token,
+        subject_token_type: 'urn:ietf:params:oauth:token-type:access_token',
+        scope: 'read',
+      };
+      const { access_token: exchanged } = (await site.oauth('token', form, { auth })).body;
+      expect(decodeJwt(exchanged).act).toEqual({ sub: auth[0] });
+      await expectStatus(tokens.access_token, 401);
+      const caller = { name: user[0], authorities: ['SCOPE_read', 'STANDARD_USER'] };
+      for (const api of apis) expect((await api.me(exchanged)).body, api.name).toEqual(caller);
+      await site.admin('DELETE', `/sessions/${decodeJwt(tokens.access_token).sid}`);
+      await expectRevoked(exchanged);
+    },
+  );
+
   const revoke = (token, auth) => site.oauth('revoke', { token }, { auth });
 
   test.each([

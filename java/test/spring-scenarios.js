@@ -60,6 +60,7 @@ export function configuring(host) {
     ['DecoderBean', "The JwtDecoder bean 'ownDecoder' would check tokens in place of the Keyturn starter"],
     ['ChainWithJwkSetUri', 'The decoder or jwkSetUri that a SecurityFilterChain sets would check tokens'],
     ['ChainWithSecondProvider', 'The decoder or jwkSetUri that a SecurityFilterChain sets would check tokens'],
+    ['ChainWithOpaqueTokens', 'OpaqueTokenAuthenticationProvider would check tokens'],
     ['ChainWithResolver', "The authentication manager of the SecurityFilterChain 'own' would check tokens"],
   ])('a way past the starter stops the start: %s', async (addition, message) => {
     await expect(start({ additions: ['OpenHealth', addition] })).rejects.toThrow(message);

@@ -1,10 +1,10 @@
 // One file, so that the scenarios share one build and one JVM for each Spring Boot.
-import { readFileSync } from 'node:fs';
+import { readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { send } from '../../e2e/support/http.js';
 import { startWithClock } from '../../e2e/support/in-process.js';
-import { ROOT } from '../../e2e/support/processes.js';
+import { ROOT, run } from '../../e2e/support/processes.js';
 import { program } from '../../e2e/support/programs.js';
 import { Site } from '../../e2e/support/site.js';
 import { describeWith, suiteScope } from '../../e2e/support/suites.js';
@@ -18,6 +18,7 @@ import { configuring } from './spring-scenarios.js';
 const guard = new GuardHost();
 const boots = BOOTS.map((boot) => new BootHost(boot));
 const read = (path) => readFileSync(join(ROOT, 'java', path), 'utf8');
+const block = (language) => read('README.md').split(`\`\`\`${language}\n`)[1].split('```')[0];
 
 function describeFeed(host) {
   describe(`${host.name} follows the feed`, () => whileRunning(host));
@@ -72,7 +73,6 @@ describeWith(['mvn'], 'the Spring Boot starter', () => {
   }
 
   test('the README shows the example’s own files', () => {
-    const block = (language) => read('README.md').split(`\`\`\`${language}\n`)[1].split('```')[0];
     expect(block('java')).toBe(read('sample/src/main/java/example/OrdersApi.java'));
     expect(block('yaml')).toBe(read('sample/src/main/resources/application.yaml'));
     expect(read('sample/pom.xml').replace(/^ +/gm, '')).toContain(block('xml').replace(/^ +/gm, ''));
@@ -86,6 +86,16 @@ describeWith(['mvn'], 'the Spring Boot starter', () => {
     expect((await send(url)).status).toBe(401);
     await site.oauth('revoke', { token });
     await expect.poll(async () => (await send(url, { bearer: token })).status).toBe(401);
+  });
+
+  test.each(BOOTS)('the README’s DPoP client calls the example on Spring Boot %i', async (boot) => {
+    const { url } = (await examples)[boot];
+    const cwd = scope.directory();
+    const code = block('js').replace('http://127.0.0.1:9000', site.url).replace('http://127.0.0.1:8082/orders', url);
+    writeFileSync(join(cwd, 'orders.mjs'), code);
+    symlinkSync(join(ROOT, 'node_modules'), join(cwd, 'node_modules'));
+    const printed = await run(process.execPath, ['orders.mjs'], { cwd, env: { FORCE_COLOR: '0' } });
+    expect(printed).toBe('{"owner":"john.doe"}\n401\n');
   });
 
   test.each(BOOTS)('a WebFlux application on Spring Boot %i does not start', async (boot) => {

@@ -157,6 +157,14 @@ final class Additions {
     }
   }
 
+  static class ChainWithOpaqueTokens {
+    @Bean
+    SecurityFilterChain own(HttpSecurity http) throws Exception {
+      return http.oauth2ResourceServer(server -> server.opaqueToken(
+          opaque -> opaque.introspectionUri(OTHER).introspectionClientCredentials("api", "secret"))).build();
+    }
+  }
+
   static class ChainWithResolver {
     @Bean
     SecurityFilterChain own(HttpSecurity http) throws Exception {
