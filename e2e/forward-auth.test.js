@@ -15,7 +15,9 @@ const RULES = [
   { match: '/products/**', access: "hasAnyRole('ADMIN', 'USER')" },
   { match: '/inside/**', access: "hasIpAddress('127.0.0.0/30')" },
 ];
-const IDENTITY = ['user', 'subject', 'issuer', 'client', 'scopes', 'authorities'].map((name) => `x-auth-${name}`);
+const IDENTITY = ['user', 'subject', 'issuer', 'client', 'actor', 'scopes', 'authorities'].map(
+  (name) => `x-auth-${name}`,
+);
 /** Close to the longest token that is issued. */
 const MANY = ['ROLE_USER', ...Array.from({ length: 99 }, (_, index) => `PERMISSION:${index}:`.padEnd(50, 'X'))];
 const scope = suiteScope();
@@ -39,7 +41,7 @@ const status = async (...asked) => (await site.api(...asked)).status;
 
 test('every identity header is in the answer, empty for nobody', async () => {
   const { headers } = await site.api('/forward-auth', undefined, { headers: about('/public/x') });
-  expect(IDENTITY.map((name) => headers[name])).toEqual(Array(6).fill(''));
+  expect(IDENTITY.map((name) => headers[name])).toEqual(Array(7).fill(''));
 });
 
 test('the proxy’s own address never stands in for the caller’s, and a stranger cannot name one', async () => {

@@ -231,6 +231,7 @@ test('a 401 points to the RFC 9728 metadata, from which openid-client’s librar
     resource: site.apiUrl,
     authorization_servers: [site.url],
     bearer_methods_supported: ['header'],
+    dpop_signing_alg_values_supported: expect.arrayContaining(['ES256', 'RS256', 'PS256', 'EdDSA']),
   });
 });
 

@@ -1,22 +1,37 @@
 import { GuardError } from './errors.js';
-
-/** The part of a request that the guard reads. Node's `IncomingMessage` is one. */
-export interface GuardRequest {
-  /** Names in lower case. */
-  readonly headers: Readonly<Record<string, string | string[] | undefined>>;
-  readonly url?: string | undefined;
-}
+import type { GuardRequest } from './request.js';
 
 const BEARER = /^bearer(?: +|$)/i;
+const DPOP = /^dpop(?: +|$)/i;
 
-/** The request's token. `Authorization` needs the Bearer scheme; in any other header it is optional. */
-export function tokenIn(request: GuardRequest, headers: readonly string[], queryParameter = false): string {
+export interface Credentials {
+  scheme: 'Bearer' | 'DPoP';
+  token: string;
+}
+
+const missing = (): GuardError =>
+  new GuardError('unauthorized', 'Full authentication is required to access this resource');
+
+/** Only `Authorization` can have the DPoP scheme. A token from anywhere else is a bearer token. */
+export function credentialsIn(request: GuardRequest, headers: readonly string[], queryParameter: boolean): Credentials {
   for (const name of headers) {
     const value = request.headers[name];
     if (typeof value !== 'string' || value === '') continue;
-    if (name !== 'authorization' || BEARER.test(value)) return value.replace(BEARER, '');
+    if (name !== 'authorization' || BEARER.test(value)) return { scheme: 'Bearer', token: value.replace(BEARER, '') };
+    if (DPOP.test(value)) return { scheme: 'DPoP', token: value.replace(DPOP, '') };
   }
   const token = queryParameter && new URLSearchParams(request.url?.split('?')[1]).get('access_token');
-  if (token) return token;
-  throw new GuardError('unauthorized', 'Full authentication is required to access this resource');
+  if (token) return { scheme: 'Bearer', token };
+  throw missing();
+}
+
+/**
+ * The request's bearer token. `Authorization` needs the Bearer scheme; in any other header it is optional. It never
+ * gives a token that came under the DPoP scheme, which is worth nothing apart from its proof.
+ */
+export function tokenIn(request: GuardRequest, headers: readonly string[], queryParameter = false): string {
+  const { scheme, token } = credentialsIn(request, headers, queryParameter);
+  if (scheme === 'Bearer') return token;
+  const others = headers.filter((name) => name !== 'authorization');
+  return tokenIn(request, others, queryParameter);
 }

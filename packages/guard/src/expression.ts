@@ -42,6 +42,8 @@ const CONSTANTS = new Map<string, rules.Rule>([
   ['isClient', rules.clientItself],
   ['#oauth2.isClient', rules.clientItself],
   ['hasSecondFactor', rules.secondFactor],
+  ['boundToken', rules.boundToken],
+  ['hasBoundToken', rules.boundToken],
 ]);
 
 const FUNCTIONS = new Map<string, (...names: string[]) => rules.Rule>([

@@ -1,13 +1,15 @@
 import { decodeJwt } from 'jose';
 import { LRUCache } from 'lru-cache';
+import { tokenAuthenticator } from './authenticator.js';
 import { type Authenticator, authorize } from './authorize.js';
-import { type GuardRequest, tokenIn } from './credentials.js';
+import { asBearer } from './dpop/binding.js';
 import { type GuardError, invalidToken, unavailable } from './errors.js';
 import { ruleFrom } from './expression.js';
 import { Issuer } from './issuer/issuer.js';
 import type { IssuerStatus } from './issuer/status.js';
 import { checkedOptions, type GuardOptions, type Shared } from './options.js';
 import type { Principal } from './principal.js';
+import type { GuardRequest } from './request.js';
 import type { Rule } from './rules.js';
 import { jwtVerifier, refusal } from './verify/jwt.js';
 import { opaqueVerifier } from './verify/opaque.js';
@@ -16,7 +18,7 @@ import type { Verified } from './verify/verified.js';
 const WATCH_EVERY_MS = 200;
 
 export interface Guard extends Authenticator {
-  /** The principal of a token. Rejects with a `GuardError`. */
+  /** The principal of a bearer token. Rejects with a `GuardError`, also for a bound token, which needs its request. */
   verify(token: string): Promise<Principal>;
   /**
    * Authenticates a request and applies a rule or an expression. Rejects with a `GuardError`. A caller who is let in
@@ -117,9 +119,8 @@ export function createGuard(options: GuardOptions): Guard {
   }
 
   const guard: Guard = {
-    realm: shared.realm,
-    authenticate: (request) => principalOf(tokenIn(request, shared.headers, shared.queryParameter)),
-    verify: async (token) => principalOf(token),
+    ...tokenAuthenticator(principalOf, shared),
+    verify: async (token) => asBearer(await principalOf(token)),
     check: async (request, rule) => authorize(guard, request, ruleFrom(rule), request),
     watch,
     async ready() {

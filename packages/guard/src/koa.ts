@@ -1,5 +1,6 @@
 import type Koa from 'koa';
 import { type Authenticator, authorize } from './authorize.js';
+import { koaContexts } from './dpop/called-url.js';
 import { GuardError } from './errors.js';
 import { ruleFrom } from './expression.js';
 import type { Principal } from './principal.js';
@@ -34,6 +35,7 @@ export function allow(...rules: (Rule<RouteContext> | string)[]): Koa.Middleware
   const middleware: Koa.Middleware = async (ctx, next) => {
     const authenticator = (ctx as Slots)[AUTHENTICATOR];
     if (!authenticator) throw new Error('allow() needs protect(app, guard) on this app');
+    if (ctx.req.headers.dpop !== undefined) koaContexts.set(ctx.req, ctx);
     ctx.state.principal = await authorize(authenticator, ctx.req, rule, ctx as RouteContext);
     return next();
   };

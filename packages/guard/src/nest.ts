@@ -7,10 +7,10 @@ import {
 } from '@nestjs/common';
 import { HttpAdapterHost, MetadataScanner, ModulesContainer, Reflector } from '@nestjs/core';
 import { type Authenticator, authorize } from './authorize.js';
-import type { GuardRequest } from './credentials.js';
 import { GuardError } from './errors.js';
 import { ruleFrom } from './expression.js';
 import type { Principal } from './principal.js';
+import type { GuardRequest } from './request.js';
 import { presentPrincipal, requireAuthenticator, requireNoneOpen, withoutRule } from './routes.js';
 import { allOf, type Rule } from './rules.js';
 

@@ -1,3 +1,5 @@
+import { ALGORITHMS } from './algorithms.js';
+import type { ReplayStore } from './dpop/replay-memory.js';
 import { PRESETS } from './presets.js';
 import type { ClaimMapping } from './principal.js';
 
@@ -20,12 +22,29 @@ export interface IssuerOptions extends ClaimMapping {
   legacyKey?: { secret: string } | { pem: string };
 }
 
-export interface SharedOptions {
+/** How a request presents its token. */
+export interface RequestOptions {
   /** Headers to read the token from, in order. Default: `['Authorization']`. */
   headers?: readonly string[];
   /** Also reads the `access_token` query parameter, which tends to end up in logs. */
   queryParameter?: boolean;
   realm?: string;
+  /**
+   * Where callers reach this API, with any path that a proxy takes off. A DPoP proof must name one of these. Without it
+   * the request's own host counts, which its sender chooses.
+   */
+  publicUrl?: string | readonly string[];
+  /** How far a DPoP proof's `iat` may be from now, either way. Default 60, at most 300. */
+  proofMaxAgeSeconds?: number;
+  /** Makes a proof work once among several servers. Without it, a proof works once in each process. */
+  replayStore?: ReplayStore;
+  /** The room for used proofs, where there is no `replayStore`. Default 1,000,000. */
+  maxRememberedProofs?: number;
+  /** The time in milliseconds. Without it, durations are taken from the monotonic clock. */
+  now?: () => number;
+}
+
+export interface SharedOptions extends RequestOptions {
   /** Default 5, at most 20: revocations are kept only a little past their tokens' expiry. */
   clockToleranceSeconds?: number;
   /** How long to go on without hearing from an issuer before answering 503. Default: one day. */
@@ -37,19 +56,15 @@ export interface SharedOptions {
   /** Told when an issuer becomes unreachable. */
   onError?: (error: Error) => void;
   fetch?: typeof fetch;
-  /** The time in milliseconds. Without it, durations are taken from the monotonic clock. */
-  now?: () => number;
 }
 
 export type GuardOptions = SharedOptions & (IssuerOptions | { issuers: readonly IssuerOptions[] });
 
-export type Shared = Required<SharedOptions> & { monotonicMs(): number };
-
-export const ALGORITHMS = [
-  ...['RS', 'PS', 'ES'].flatMap((family) => [256, 384, 512].map((bits) => family + bits)),
-  'EdDSA',
-  'Ed25519',
-];
+export interface Shared extends Required<Omit<SharedOptions, 'publicUrl' | 'replayStore'>> {
+  publicUrls: readonly string[];
+  replayStore: ReplayStore | undefined;
+  monotonicMs(): number;
+}
 
 function need(holds: boolean, message: string): void {
   if (!holds) throw new TypeError(`createGuard: ${message}`);
@@ -75,10 +90,21 @@ export function checkedOptions(options: GuardOptions): { shared: Shared; issuers
   // An opaque token does not say whose it is, and must not be shown to the wrong issuer.
   need(issuers.filter((issuer) => issuer.introspection).length < 2, 'only one issuer can have introspection');
   need(issuers.filter((issuer) => issuer.legacyKey).length < 2, 'only one issuer can have a legacyKey');
+  return { shared: checkedSharedOptions(options, [issuers[0]?.audience].flat()[0]), issuers };
+}
+
+const isBaseUrl = (url: unknown): boolean =>
+  typeof url === 'string' && /^https?:\/\/[^?#]+$/i.test(url) && URL.canParse(url);
+
+export function checkedSharedOptions(options: SharedOptions, defaultRealm = 'api'): Shared {
   const shared: Shared = {
     headers: (options.headers ?? ['authorization']).map((name) => name.toLowerCase()),
     queryParameter: options.queryParameter ?? false,
-    realm: options.realm ?? [issuers[0]?.audience].flat()[0] ?? 'api',
+    realm: options.realm ?? defaultRealm,
+    publicUrls: [options.publicUrl ?? []].flat(),
+    proofMaxAgeSeconds: options.proofMaxAgeSeconds ?? 60,
+    replayStore: options.replayStore,
+    maxRememberedProofs: options.maxRememberedProofs ?? 1_000_000,
     clockToleranceSeconds: options.clockToleranceSeconds ?? 5,
     maxStaleSeconds: options.maxStaleSeconds ?? 86_400,
     cacheSize: options.cacheSize ?? 10_000,
@@ -93,7 +119,18 @@ export function checkedOptions(options: GuardOptions): { shared: Shared; issuers
     'clockToleranceSeconds must be 0 to 20',
   );
   need(shared.maxStaleSeconds >= 1, 'maxStaleSeconds must be 1 or more');
-  for (const name of ['cacheSize', 'maxTokenLength'] as const)
+  need(
+    options.publicUrl === undefined || (shared.publicUrls.length > 0 && shared.publicUrls.every(isBaseUrl)),
+    'publicUrl must be one or more http or https URLs, with no query',
+  );
+  need(shared.proofMaxAgeSeconds >= 1 && shared.proofMaxAgeSeconds <= 300, 'proofMaxAgeSeconds must be 1 to 300');
+  need(
+    shared.replayStore === undefined || typeof shared.replayStore?.spend === 'function',
+    'replayStore needs a function spend(id, keepMs)',
+  );
+  // A Set holds about 16 million.
+  need(shared.maxRememberedProofs <= 8_000_000, 'maxRememberedProofs can be 8,000,000 at most; use a replayStore');
+  for (const name of ['cacheSize', 'maxTokenLength', 'maxRememberedProofs'] as const)
     need(Number.isInteger(shared[name]) && shared[name] >= 1, `${name} must be a whole number, 1 or more`);
-  return { shared, issuers };
+  return shared;
 }

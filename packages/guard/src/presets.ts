@@ -20,7 +20,7 @@ const hasServiceAccountName = ({ preferred_username: name }: Claims): boolean =>
   typeof name === 'string' && name.startsWith('service-account-');
 
 const keycloak: Preset = {
-  isAccessToken: ({ typ }) => typ === 'Bearer' || typ === 'bearer',
+  isAccessToken: ({ typ, cnf }) => typ === 'Bearer' || typ === 'bearer' || (typ === 'DPoP' && cnf !== undefined),
   clientId: (claims) => claims.azp,
   username: (claims) => firstClaim(claims, 'preferred_username', 'sub'),
   authorities: (claims, audiences) =>

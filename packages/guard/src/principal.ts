@@ -1,4 +1,5 @@
 import { type Claims, firstClaim, isRecord, listClaim, nestedClaim, textClaim } from './claims.js';
+import { invalidToken } from './errors.js';
 import { type PresetName, type PrincipalKind, presetOf } from './presets.js';
 
 /** Who is calling. Frozen, because one object serves every request that carries the same token. */
@@ -10,6 +11,8 @@ export interface Principal {
   /** Absent unless the token is a user's. */
   readonly username: string | undefined;
   readonly clientId: string | undefined;
+  /** The service that calls on the subject's behalf, after a token exchange. Earlier ones are in `claims.act`. */
+  readonly actor?: string | undefined;
   readonly sessionId: string | undefined;
   readonly issuer: string | undefined;
   readonly scopes: readonly string[];
@@ -62,8 +65,16 @@ function authoritiesIn(claims: Claims, scopes: readonly string[], mapping: Mappi
   return [...held];
 }
 
+/** RFC 8693 §4.1. An `act` that is no object is some issuer's own claim of that name. */
+function actorIn({ act }: Claims): string | undefined {
+  if (!isRecord(act)) return undefined;
+  const actor = textClaim(firstClaim(act, 'sub', 'client_id'), 'act.sub');
+  if (!actor) throw invalidToken('The act claim names nobody');
+  return actor;
+}
+
 /**
- * Reads claims that are already verified: it checks no signature, expiry or audience. Throws `invalid_token` when a
+ * Reads claims that are already verified: it checks no signature, expiry, audience or proof. Throws `invalid_token` when a
  * claim has the wrong type.
  * @example principalFrom({ sub: '42', user_name: 'ada', scope: 'read write' }).scopes // ['read', 'write']
  */
@@ -79,6 +90,7 @@ export function principalFrom(claims: Claims, mapping: MappingForAudience = {}):
     subject: textClaim(claims.sub, 'sub'),
     username: kind === 'user' ? username : undefined,
     clientId: textClaim(preset.clientId(claims), 'client_id'),
+    actor: actorIn(claims),
     sessionId: textClaim(claims.sid, 'sid'),
     issuer: textClaim(claims.iss, 'iss'),
     scopes,

@@ -1,6 +1,7 @@
+import { nestedClaim } from './claims.js';
 import { kindOf, type Principal } from './principal.js';
 
-export type Verdict = 'allow' | 'insufficient_scope' | 'access_denied';
+export type Verdict = 'allow' | 'insufficient_scope' | 'access_denied' | 'invalid_token';
 
 type Decide<Request> = (principal: Principal, request: Request) => Verdict | Promise<Verdict>;
 
@@ -15,6 +16,8 @@ export interface Rule<Request = unknown> {
   readonly allowsAnonymous?: (request: Request) => boolean;
   /** The path variables that the rule reads. */
   readonly variables?: readonly string[];
+  /** A caller with no credentials is told of the DPoP scheme too. */
+  readonly asksForDpop?: boolean;
 }
 
 /**
@@ -70,6 +73,11 @@ export const user: Rule = ofKind('isUser()', 'user');
 export const clientItself: Rule = ofKind('isClient()', 'client');
 /** The user gave a second factor at sign-in. */
 export const secondFactor: Rule = simple('hasSecondFactor()', (principal) => principal.amr.includes('mfa'));
+/** A token that is bound to a key. The guard lets one get as far as a rule only with its DPoP proof. */
+export const boundToken: Rule = {
+  ...simple('hasBoundToken()', ({ claims }) => nestedClaim(claims, 'cnf', 'jkt') !== undefined, 'invalid_token'),
+  asksForDpop: true,
+};
 
 /** Any one of these scopes. To need two, write `allOf(scope('a'), scope('b'))`. */
 export function scope(...names: string[]): Rule {
@@ -153,6 +161,7 @@ function combine<Request>(word: 'and' | 'or', rules: Rule<Request>[]): Rule<Requ
       ? (request) => holds((rule) => rule.isPublic || rule.allowsAnonymous?.(request) === true)
       : undefined,
     variables: rules.flatMap((rule) => rule.variables ?? []),
+    asksForDpop: rules.some((rule) => rule.asksForDpop),
   };
 }
 

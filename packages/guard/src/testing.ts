@@ -1,5 +1,5 @@
-import { randomUUID } from 'node:crypto';
-import { exportJWK, generateKeyPair, SignJWT } from 'jose';
+import { createHash, randomUUID } from 'node:crypto';
+import { calculateJwkThumbprint, exportJWK, generateKeyPair, SignJWT } from 'jose';
 import { createGuard, type Guard } from './guard.js';
 import type { IssuerOptions, SharedOptions } from './options.js';
 
@@ -21,6 +21,8 @@ export interface TestIssuer {
   token(token?: TestToken): Promise<string>;
   /** `{ authorization: 'Bearer …' }` */
   headers(token?: TestToken): Promise<{ authorization: string }>;
+  /** A bound token and a proof for one request to this whole URL: `{ authorization: 'DPoP …', dpop: '…' }` */
+  dpopHeaders(method: string, url: string, token?: TestToken): Promise<{ authorization: string; dpop: string }>;
 }
 
 /** An issuer inside the test's own process, with a key of its own. */
@@ -47,9 +49,30 @@ export async function createTestIssuer(options: SharedOptions & Partial<IssuerOp
       .setProtectedHeader({ alg: 'ES256', typ: 'JWT', kid: 'test' })
       .sign(privateKey);
   };
+
+  const dpopHeaders: TestIssuer['dpopHeaders'] = async (method, url, given = {}) => {
+    const holder = await generateKeyPair('ES256');
+    const jwk = await exportJWK(holder.publicKey);
+    const bound = await token({
+      ...given,
+      claims: { cnf: { jkt: await calculateJwkThumbprint(jwk) }, ...given.claims },
+    });
+    const ath = createHash('sha256').update(bound).digest('base64url');
+    const dpop = await new SignJWT({
+      jti: randomUUID(),
+      htm: method.toUpperCase(),
+      htu: url.replace(/[?#].*/s, ''),
+      ath,
+    })
+      .setIssuedAt(Math.floor((options.now ?? Date.now)() / 1000))
+      .setProtectedHeader({ alg: 'ES256', typ: 'dpop+jwt', jwk })
+      .sign(holder.privateKey);
+    return { authorization: `DPoP ${bound}`, dpop };
+  };
   return {
     guard: createGuard({ ...options, issuer, audience, jwksUri: `${issuer}/jwks`, fetch }),
     token,
+    dpopHeaders,
     headers: async (options) => ({ authorization: `Bearer ${await token(options)}` }),
   };
 }

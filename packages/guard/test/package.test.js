@@ -67,7 +67,7 @@ test('every example in the README compiles as strict TypeScript, and runs', asyn
       both.close();`,
   });
   await compile('--module', 'nodenext', '--skipLibCheck', ...examples.map(([name]) => name));
-  expect(await node('--test', 'app.test.mjs', 'frameworks.test.mjs')).toMatch(/pass 2/);
+  expect(await node('--test', 'app.test.mjs', 'frameworks.test.mjs', 'dpop.test.mjs')).toMatch(/pass 3/);
 });
 
 test('a CommonJS project gets types, and the same guard as by import', async () => {

@@ -1,6 +1,6 @@
+import type { IncomingMessage } from 'node:http';
 import { isIPv6 } from 'node:net';
 import { trustedPeerTest } from '@keyturn/service/http/address';
-import type Koa from 'koa';
 import type { Settings } from './settings.js';
 
 /** The scheme and host that the caller asked for. */
@@ -16,11 +16,14 @@ export interface CalledOrigin {
 const HOST = /^([\w.-]+|\[[\da-f:.]+\])(:\d{1,5})?$/i;
 
 /** A chain of proxies makes a list, in which the first is the one that the caller reached. */
-const firstOf = (ctx: Koa.Context, header: string): string => ctx.get(header).split(',', 1)[0]?.trim() ?? '';
+const firstOf = ({ headers }: IncomingMessage, name: string): string =>
+  String(headers[name] ?? '')
+    .split(',', 1)[0]
+    ?.trim() ?? '';
 
-function ownHost(ctx: Koa.Context): string {
-  if (HOST.test(ctx.get('host'))) return ctx.get('host');
-  const { localAddress = '', localPort } = ctx.req.socket;
+function ownHost({ headers: { host = '' }, socket }: IncomingMessage): string {
+  if (HOST.test(host)) return host;
+  const { localAddress = '', localPort } = socket;
   return `${isIPv6(localAddress) ? `[${localAddress}]` : localAddress}:${localPort}`;
 }
 
@@ -29,22 +32,26 @@ export function basePath(url: string | undefined): string {
   return url ? new URL(url).pathname.replace(/\/$/, '') : '';
 }
 
-export function originReader({ trustedProxies, publicUrl }: Settings): (ctx: Koa.Context) => CalledOrigin {
+export function originReader({ trustedProxies, publicUrl }: Settings): (request: IncomingMessage) => CalledOrigin {
   const path = basePath(publicUrl);
   if (publicUrl) {
     const { protocol, host } = new URL(publicUrl);
     return () => ({ protocol: protocol.slice(0, -1), host, path, isVouchedFor: true });
   }
   const isTrusted = trustedPeerTest(trustedProxies);
-  return (ctx) => {
-    const [protocol = '', host = ''] = isTrusted(ctx.req)
+  return (request) => {
+    const [protocol = '', host = ''] = isTrusted(request)
       ? // Traefik says ws or wss of a WebSocket.
-        [firstOf(ctx, 'x-forwarded-proto').toLowerCase().replace(/^ws/, 'http'), firstOf(ctx, 'x-forwarded-host')]
+        [
+          firstOf(request, 'x-forwarded-proto').toLowerCase().replace(/^ws/, 'http'),
+          firstOf(request, 'x-forwarded-host'),
+        ]
       : [];
     const isVouchedFor = HOST.test(host);
+    const ownProtocol = 'encrypted' in request.socket ? 'https' : 'http';
     return {
-      protocol: /^https?$/.test(protocol) ? protocol : ctx.protocol,
-      host: isVouchedFor ? host : ownHost(ctx),
+      protocol: /^https?$/.test(protocol) ? protocol : ownProtocol,
+      host: isVouchedFor ? host : ownHost(request),
       path,
       isVouchedFor,
     };

@@ -1,6 +1,7 @@
 import { type Authenticator, authenticated } from '@keyturn/guard';
 import type { Database } from '@keyturn/service/database/open';
 import { documentationRoutes } from '@keyturn/service/http/api-docs';
+import { TOKEN_SCHEMES } from '@keyturn/service/http/openapi';
 import type { Route } from '@keyturn/service/http/routes';
 import { type StatusOptions, statusRoutes } from '@keyturn/service/http/status-routes';
 import type Koa from 'koa';
@@ -25,7 +26,7 @@ function schemesOf({ issuer, modes }: Settings): Record<string, object> {
   return {
     ...(modes.includes('bearer') && {
       oauth2: { type: 'oauth2', flows: { password: flow } },
-      bearer: { type: 'http', scheme: 'bearer' },
+      ...TOKEN_SCHEMES,
     }),
     ...(modes.includes('basic') && { basic: { type: 'http', scheme: 'basic' } }),
   };

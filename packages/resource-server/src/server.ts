@@ -21,7 +21,7 @@ import { declareRoutes } from './routes.js';
 import { SCHEMA } from './sample/schema.js';
 import { PREFIX, type Settings } from './settings.js';
 
-/** Beside the token. */
+/** Beside the token. A DPoP proof is among them. */
 const OTHER_HEADER_BYTES = 8192;
 
 interface Resources {

@@ -30,6 +30,8 @@ const schema = z.strictObject({
   tokenHeaders: list(z.string().regex(/^[\w-]+$/, 'must be a header name')).optional(),
   queryToken: flag.default(false),
   maxTokenLength: whole(1, 1_000_000).default(8192),
+  proofMaxAge: duration.refine((ms) => ms >= 1000 && ms <= 300_000, 'must be 1s to 5m').prefault('60s'),
+  maxRememberedProofs: whole(1, 8_000_000).default(1_000_000),
   maxStale: duration.refine((ms) => ms >= 1000, 'must be 1s or more').prefault('24h'),
   roleHierarchy: z.record(z.string(), list(z.string())).default({}),
   ...claimMapping,

@@ -3,6 +3,7 @@ import { addressReader } from '@keyturn/service/http/address';
 import { documentationRoutes } from '@keyturn/service/http/api-docs';
 import { edge } from '@keyturn/service/http/edge';
 import type { HttpError } from '@keyturn/service/http/errors';
+import { TOKEN_SCHEMES } from '@keyturn/service/http/openapi';
 import { routerFor } from '@keyturn/service/http/routes';
 import { statusRoutes } from '@keyturn/service/http/status-routes';
 import type { Logger } from '@keyturn/service/logger';
@@ -75,7 +76,7 @@ export function createApp(
   ];
   const description = {
     title: 'Keyturn authorization server',
-    schemes: { bearer: { type: 'http', scheme: 'bearer' } },
+    schemes: TOKEN_SCHEMES,
   };
   const router = routerFor([...routes, ...documentationRoutes(routes, description, settings.issuer)]);
   const base = basePath(settings.issuer);

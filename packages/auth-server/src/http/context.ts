@@ -1,4 +1,4 @@
-import { type Authenticator, GuardError, principalFrom, tokenIn } from '@keyturn/guard';
+import { type Authenticator, createAuthenticator, GuardError, type Principal, principalFrom } from '@keyturn/guard';
 import { principal } from '@keyturn/guard/koa';
 import type { AddressOf } from '@keyturn/service/http/address';
 import type Koa from 'koa';
@@ -22,19 +22,23 @@ export function invalidToken(message: string): GuardError {
 }
 
 /** The guard's rules over this server's own tokens, which it checks against the database with no delay. */
-export function ownTokens({ reader, activity }: Services): Authenticator {
-  return {
+export function ownTokens({ settings, store, reader, activity }: Services): Authenticator {
+  async function verify(token: string): Promise<Principal> {
+    const checked = await reader.active(token);
+    if (!checked.valid) throw invalidToken(checked.reason);
+    if (checked.kind !== 'access') throw invalidToken('A refresh token is not an access token');
+    noteIfOld(activity, checked);
+    // Every old resource server may hold the legacy secret, and could put any audience in a token.
+    return principalFrom({ ...checked.claims, byLegacyKey: checked.byLegacyKey, isJwt: token.includes('.') });
+  }
+  const { authenticate } = createAuthenticator(verify, {
     realm: REALM,
-    async authenticate(request) {
-      const token = tokenIn(request, ['authorization', 'x-token', 'x-auth-token']);
-      const checked = await reader.active(token);
-      if (!checked.valid) throw invalidToken(checked.reason);
-      if (checked.kind !== 'access') throw invalidToken('A refresh token is not an access token');
-      noteIfOld(activity, checked);
-      // Every old resource server may hold the legacy secret, and could put any audience in a token.
-      return principalFrom({ ...checked.claims, byLegacyKey: checked.byLegacyKey, isJwt: token.includes('.') });
-    },
-  };
+    headers: ['authorization', 'x-token', 'x-auth-token'],
+    publicUrl: settings.issuer,
+    now: () => store.now(),
+  });
+  // By now `url` is without the issuer's path, whether or not a proxy took that off. Koa's original URL may have it.
+  return { realm: REALM, authenticate: ({ headers, method, url }) => authenticate({ headers, method, url }) };
 }
 
 export function auditedStoreOf({ store, addressOf }: RouteServices, ctx: Koa.Context): AuditedStore {

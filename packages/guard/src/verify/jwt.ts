@@ -1,9 +1,10 @@
 import { createPublicKey, createSecretKey, type KeyObject } from 'node:crypto';
 import { decodeProtectedHeader, errors, type JWTVerifyOptions, jwtVerify } from 'jose';
+import { ALGORITHMS } from '../algorithms.js';
 import { textClaim } from '../claims.js';
 import { GuardError, invalidToken } from '../errors.js';
 import type { Issuer } from '../issuer/issuer.js';
-import { ALGORITHMS, type IssuerOptions, type Shared } from '../options.js';
+import type { IssuerOptions, Shared } from '../options.js';
 import { type Verified, verified } from './verified.js';
 
 const ACCESS_TYPE = /^(application\/)?(at\+)?jwt$/i;

@@ -38,7 +38,6 @@ function refuseOtherKinds(claims: Claims, options: IssuerOptions): void {
   if (claims.at_hash !== undefined || claims.typ === 'ID' || claims.token_use === 'id') {
     throw invalidToken('An ID token is not an access token');
   }
-  if (claims.cnf !== undefined) throw invalidToken('A sender-constrained token is not a bearer token');
   if (nestedClaim(claims, 'events', LOGOUT_EVENT) || !presetOf(options).isAccessToken(claims)) {
     throw invalidToken('The token is not an access token');
   }

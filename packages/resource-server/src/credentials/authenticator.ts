@@ -15,6 +15,7 @@ import { invalid, messageOf } from '@keyturn/service/problem';
 import type { AuthClient } from '../auth-client.js';
 import { PREFIX, type Settings } from '../settings.js';
 import { BasicCredentials } from './basic.js';
+import { calledRequestReader } from './called-request.js';
 
 /** Who every caller is in the mode `none`. */
 export const DEVELOPER: Authenticator = {
@@ -54,6 +55,8 @@ export function guardFor(settings: Settings, logger: Logger): Guard {
       headers: settings.tokenHeaders,
       queryParameter: settings.queryToken,
       maxTokenLength: settings.maxTokenLength,
+      proofMaxAgeSeconds: settings.proofMaxAge / 1000,
+      maxRememberedProofs: settings.maxRememberedProofs,
       maxStaleSeconds: settings.maxStale / 1000,
       onError: (err) => logger.warn({ err }, 'an issuer is unreachable; retrying'),
     });
@@ -64,7 +67,10 @@ export function guardFor(settings: Settings, logger: Logger): Guard {
 
 /** Tries the modes in order. The first kind of credential that the request has decides. */
 export function authenticatorFor(settings: Settings, guard: Guard, auth: AuthClient): Authenticator {
-  if (!settings.modes.includes('basic')) return guard;
+  const asCalled = calledRequestReader(settings);
+  const byToken: Authenticator['authenticate'] = (request) =>
+    guard.authenticate(request.headers.dpop === undefined ? request : asCalled(request as IncomingMessage));
+  if (!settings.modes.includes('basic')) return { realm: guard.realm, authenticate: byToken };
   const basic = new BasicCredentials(guard, auth, settings.basicScopes);
   const addressOf = addressReader(settings.trustedProxies);
   const isMissing = (error: unknown): boolean => error instanceof GuardError && error.code === 'unauthorized';
@@ -74,7 +80,7 @@ export function authenticatorFor(settings: Settings, guard: Guard, auth: AuthCli
     if (!given) throw new GuardError('unauthorized', 'Full authentication is required to access this resource');
     return basic.authenticate(given.name, given.secret, addressOf(request as IncomingMessage));
   };
-  const [first = byBasic, second] = settings.modes.map((mode) => (mode === 'basic' ? byBasic : guard.authenticate));
+  const [first = byBasic, second] = settings.modes.map((mode) => (mode === 'basic' ? byBasic : byToken));
   return {
     realm: guard.realm,
     authenticate(request) {

@@ -4,6 +4,7 @@ import { HttpError } from '@keyturn/service/http/errors';
 import type { Route } from '@keyturn/service/http/routes';
 import { Problem } from '@keyturn/service/problem';
 import type Koa from 'koa';
+import { askedAbout } from '../credentials/called-request.js';
 import type { Settings } from '../settings.js';
 import type { Decide, RequestLine } from './decision.js';
 import { identityHeaders } from './identity.js';
@@ -46,6 +47,7 @@ export function forwardAuthRoutes(settings: Settings, decide: Decide): Route[] {
   const handle: Route['handle'] = async (ctx) => {
     ctx.state.isForwardAuth = true;
     const lines = requestsAskedAbout(ctx);
+    askedAbout.set(ctx.req, lines);
     // A token in the query is in the query of the request that is asked about.
     ctx.req.url = `${PATH}${/\?.*/.exec(lines[0]?.target ?? '')?.[0] ?? ''}`;
     // The peer is a proxy. Its own address must not stand in for the caller's.

@@ -37,7 +37,7 @@ function proxyTo(
     await awaitTurn(response);
     const framing = framingOf(request);
     const address = knownAddressOf(request);
-    const origin = originOf(ctx);
+    const origin = originOf(request);
     const { principal, isPublic } = await decide(ctx, [{ method, target }], address);
 
     // The upstream has no use for the user's password.

@@ -7,7 +7,7 @@ function encoded(text: string): string {
   );
 }
 
-/** All six, with no value for what is not known. A Spring server's tokens name no issuer: they count as `ownIssuer`'s. */
+/** All seven, with no value for what is not known. A Spring server's tokens name no issuer: they count as `ownIssuer`'s. */
 export function identityHeaders(principal: Principal | undefined, ownIssuer: string): [string, string | undefined][] {
   const one = (text: string | undefined): string | undefined => text && encoded(text);
   return [
@@ -15,6 +15,7 @@ export function identityHeaders(principal: Principal | undefined, ownIssuer: str
     ['x-auth-subject', one(principal?.subject)],
     ['x-auth-issuer', principal && encoded(principal.issuer ?? ownIssuer)],
     ['x-auth-client', one(principal?.clientId)],
+    ['x-auth-actor', one(principal?.actor)],
     ['x-auth-scopes', principal?.scopes.map(encoded).join(',')],
     ['x-auth-authorities', principal?.authorities.map(encoded).join(',')],
   ];
@@ -22,7 +23,7 @@ export function identityHeaders(principal: Principal | undefined, ownIssuer: str
 
 // CGI-style servers read "_" and "." as "-", so X_Auth_User would arrive as X-Auth-User.
 const UNTRUSTED =
-  /^(x.auth.(user|client|scopes|authorities|subject|issuer)|x.(http.)?method(.override)?|x.(original|rewrite|forwarded).(url|uri|method|prefix|path)|forwarded|x.forwarded.(for|host|proto|port|scheme|ssl)|x.real.ip)$/;
+  /^(x.auth.(user|client|actor|scopes|authorities|subject|issuer)|x.(http.)?method(.override)?|x.(original|rewrite|forwarded).(url|uri|method|prefix|path)|forwarded|x.forwarded.(for|host|proto|port|scheme|ssl)|x.real.ip)$/;
 
 /** Whether a header would let a caller name a user, or another method, path or origin than the one that was judged. */
 export function isUntrustedHeader(name: string): boolean {

@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { STATUS_CODES } from 'node:http';
+import { GuardError } from '@keyturn/guard';
 import cors from '@koa/cors';
 import type Koa from 'koa';
 import type { Logger } from '../logger.js';
@@ -32,6 +33,7 @@ function levelOf(route: string, status: number): 'debug' | 'info' | 'warn' | 'er
 
 function corsFor(origins: readonly string[], allowsOrigin: EdgeOptions['allowsOrigin']): Koa.Middleware {
   const allowed = new Set(origins);
+  // With no `allowHeaders`, a preflight is allowed every header that it asks for, such as DPoP.
   return cors({
     origin: (ctx) => (allowed.has(ctx.get('origin')) || allowsOrigin?.(ctx) ? ctx.get('origin') : ''),
     exposeHeaders: ['WWW-Authenticate', 'Retry-After', 'X-Request-Id'],
@@ -62,7 +64,8 @@ export function edge({ settings, logger, allowsOrigin, answer, observe }: EdgeOp
       await (withCors ? withCors(ctx, next) : next());
       if (ctx.status >= 400 && ctx.body == null && ctx.respond !== false) failure = unanswered(ctx);
     } catch (error) {
-      failure = toHttpError(error);
+      // A handler may refuse a token too, and does not know under which scheme it came.
+      failure = toHttpError(error instanceof GuardError ? error.inAnswerTo(ctx.req) : error);
     }
     if (failure && !ctx.headerSent) {
       ctx.respond = true;

@@ -7,6 +7,16 @@ export interface ApiDescription {
   schemes: Record<string, object>;
 }
 
+/** The two ways to send an access token. OpenAPI cannot make a proof, so the second only describes. */
+export const TOKEN_SCHEMES = {
+  bearer: { type: 'http', scheme: 'bearer' },
+  dpop: {
+    type: 'http',
+    scheme: 'dpop',
+    description: 'A token that is bound to a key, with a new proof in the `DPoP` header of each request (RFC 9449)',
+  },
+};
+
 const ERROR = z.object({ error: z.string(), error_description: z.string() });
 
 function content(schema: z.ZodType, io: 'input' | 'output', type = 'application/json'): object {
