@@ -2,6 +2,7 @@ import { readFileSync } from 'node:fs';
 import { createServer } from 'node:http';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
+import { newClientKey } from './support/client-keys.js';
 import { describeRequest, startNginx } from './support/gateway.js';
 import { send } from './support/http.js';
 import { freePort, isListening, ROOT } from './support/processes.js';
@@ -14,6 +15,7 @@ const RULES = [
   { match: 'DELETE /products/**', access: "hasRole('ADMIN') and hasScope('write')" },
   { match: '/products/**', access: "hasAnyRole('ADMIN', 'USER')" },
   { match: '/inside/**', access: "hasIpAddress('127.0.0.0/30')" },
+  { match: '/payments/**', access: 'boundToken' },
 ];
 const IDENTITY = ['user', 'subject', 'issuer', 'client', 'actor', 'scopes', 'authorities'].map(
   (name) => `x-auth-${name}`,
@@ -26,6 +28,8 @@ let upstream;
 let user;
 let admin;
 let busy;
+let bound;
+const key = await newClientKey();
 
 beforeAll(async () => {
   upstream = await scope.listen(createServer(describeRequest));
@@ -34,6 +38,14 @@ beforeAll(async () => {
   user = await signedIn({ username: 'Zoë', authorities: ['ROLE_USER'] });
   admin = await signedIn({ authorities: ['ROLE_ADMIN'] });
   busy = await signedIn({ authorities: MANY });
+  bound = await site.tokens('john.doe', 'jwtpass', {
+    headers: { dpop: await key.proof('POST', `${site.url}/oauth/token`) },
+  });
+});
+
+const proven = async (method, url) => ({
+  authorization: `DPoP ${bound.access_token}`,
+  dpop: await key.proof(method, url, { token: bound.access_token }),
 });
 
 const about = (uri) => ({ 'x-original-uri': uri, 'x-original-method': 'GET' });
@@ -58,7 +70,25 @@ test('a 401 does not show this server’s inner address', async () => {
   expect(headers['www-authenticate']).not.toContain('127.0.0.1');
 });
 
+test('a proof names the host that a trusted proxy tells, and never one that a stranger does', async () => {
+  const told = { ...about('/payments/1'), 'x-forwarded-proto': 'https', 'x-forwarded-host': 'api.example.org' };
+  const headers = { ...told, ...(await proven('GET', 'https://api.example.org/payments/1')) };
+  expect(await status('/forward-auth', undefined, { headers, localAddress: '127.0.0.3' })).toBe(401);
+  expect(await status('/forward-auth', undefined, { headers })).toBe(200);
+});
+
 describe('the form that Envoy sends', () => {
+  test('a proof names the path after the prefix, and none that the caller puts in a header', async () => {
+    const ask = async (path, more) =>
+      status('/forward-auth/payments/1', undefined, {
+        headers: { ...(await proven('GET', site.apiUrl + path)), ...more },
+      });
+    expect(await ask('/payments/1')).toBe(200);
+    expect(await ask('/forward-auth/payments/1')).toBe(401);
+    expect(await ask('/payments/2', about('/payments/2'))).toBe(401);
+    expect(await ask('/payments/1', about('/payments/2'))).toBe(401);
+  });
+
   test('the method and the path after the prefix are judged', async () => {
     expect((await site.api('/forward-auth/products/1?a=b', user)).headers['x-auth-user']).toBe('Zo%C3%AB');
     expect(await status('/forward-auth/public/x')).toBe(200);
@@ -133,6 +163,23 @@ for (const [name, start] of Object.entries({
       const claimed = { headers: { 'x-forwarded-for': '127.0.0.2' }, localAddress: '127.0.0.9' };
       expect((await ask('/inside/x', undefined, claimed)).status).toBe(401);
       expect((await ask('/inside/x', undefined, { localAddress: '127.0.0.2' })).status).toBe(200);
+    });
+
+    test('a bound token passes with a proof for the proxy’s URL and the caller’s method, once', async () => {
+      const pay = async (headers) => ask('/payments/1?a=b', undefined, { method: 'POST', headers: await headers });
+      const headers = await proven('POST', `${url}/payments/1`);
+      expect((await pay(headers)).body.headers).toMatchObject({ ...headers, 'x-auth-user': 'john.doe' });
+      const again = await pay(headers);
+      expect(again.status).toBe(401);
+      expect(again.headers['www-authenticate']).toMatch(
+        /^DPoP .*error="invalid_dpop_proof".*algs=.*resource_metadata=/,
+      );
+      expect((await pay(proven('GET', `${url}/payments/1`))).status).toBe(401);
+      expect((await pay(proven('POST', `${site.apiUrl}/payments/1`))).status).toBe(401);
+      const elsewhere = { ...(await proven('POST', 'http://other.test/payments/1')), 'x-forwarded-host': 'other.test' };
+      expect((await pay(elsewhere)).status).toBe(401);
+      expect((await ask('/payments/1', bound)).status).toBe(401);
+      expect((await ask('/payments/1', user)).headers['www-authenticate']).toMatch(/^Bearer .*, DPoP algs=/);
     });
 
     test('a user with 100 long authorities gets through with all of them', async () => {

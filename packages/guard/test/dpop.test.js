@@ -1,16 +1,16 @@
-import { createSecretKey, randomBytes } from 'node:crypto';
+import { randomBytes } from 'node:crypto';
 import { anyOf, authenticated, boundToken, createGuard, not, scope, tokenIn, user } from '@keyturn/guard';
 import { createTestIssuer } from '@keyturn/guard/testing';
-import { exportJWK } from 'jose';
+import { decodeJwt, exportJWK, SignJWT } from 'jose';
 import { describe, expect, test, vi } from 'vitest';
+import { newClientKey } from '../../../e2e/support/client-keys.js';
 import { atOnce } from '../../../e2e/support/http.js';
-import { newProofKey } from '../../../e2e/support/proofs.js';
 import { verdict } from './fake-issuer.js';
 
 const URL = 'http://api.test/orders';
 const [BAD_TOKEN, BAD_PROOF, BUSY] = ['401 invalid_token', '401 invalid_dpop_proof', '503 temporarily_unavailable'];
 const ALGS = 'algs="RS256 RS384 RS512 PS256 PS384 PS512 ES256 ES384 ES512 EdDSA Ed25519"';
-const [key, otherKey, rsaKey] = [await newProofKey(), await newProofKey(), await newProofKey('PS256')];
+const [key, otherKey, rsaKey] = [await newClientKey(), await newClientKey(), await newClientKey('PS256')];
 const inSeconds = (seconds) => Math.floor(Date.now() / 1000) + seconds;
 const requestWith = (headers, rest) => ({
   method: 'GET',
@@ -19,12 +19,17 @@ const requestWith = (headers, rest) => ({
   headers: { host: 'api.test', ...headers },
 });
 
+const signed = async (holder, htu, token, changes) => ({
+  authorization: `DPoP ${token}`,
+  dpop: await holder.proof('GET', htu, { token, ...changes }),
+});
+
 async function setUp(options) {
   const { guard, token } = await createTestIssuer(options);
-  const bind = (holder, rest) => token({ ...rest, claims: { cnf: { jkt: holder.jkt } } });
+  const bind = (holder, rest) => token({ ...rest, claims: { cnf: { jkt: holder.thumbprint } } });
   const bound = await bind(key);
   const check = (headers, rest, rule = authenticated) => guard.check(requestWith(headers, rest), rule);
-  const proven = (changes, htu = URL) => key.headers('GET', htu, bound, changes);
+  const proven = (changes, htu = URL) => signed(key, htu, bound, changes);
   const ask = async (headers, ...rest) => verdict(check(await headers, ...rest));
   return { guard, token, bind, bound, check, proven, ask };
 }
@@ -36,8 +41,8 @@ const { guard, token, bind, bound, check, proven, ask } = await setUp({
 
 describe('a proof', () => {
   test.each(['ES256', 'ES384', 'ES512', 'RS256', 'EdDSA', 'Ed25519'])('by %s passes, and only once', async (alg) => {
-    const holder = await newProofKey(alg);
-    const headers = await holder.headers('GET', URL, await bind(holder));
+    const holder = await newClientKey(alg);
+    const headers = await signed(holder, URL, await bind(holder));
     expect((await check(headers)).username).toBe('test-user');
     expect(await ask(headers)).toBe(BAD_PROOF);
   });
@@ -62,10 +67,22 @@ describe('a proof', () => {
       async () => proven({ header: { jwk: await exportJWK(key.pair.privateKey) } }),
       /public key/,
     ],
-    ['is an HMAC', () => proven({ header: { alg: 'HS256' }, signWith: createSecretKey(randomBytes(32)) }), /algorithm/],
-    ['shows the key and is signed by another', () => proven({ signWith: otherKey.pair.privateKey }), /signature/],
+    [
+      'is an HMAC',
+      replacing((one) =>
+        new SignJWT(decodeJwt(one))
+          .setProtectedHeader({ alg: 'HS256', typ: 'dpop+jwt', jwk: key.jwk })
+          .sign(randomBytes(32)),
+      ),
+      /algorithm/,
+    ],
+    [
+      'shows the key and is signed by another',
+      () => signed(otherKey, URL, bound, { header: { jwk: key.jwk } }),
+      /signature/,
+    ],
     ['has no ath', claiming({ ath: undefined }), /ath is missing/],
-    ['is for another token', replacing(async () => key.proof('GET', URL, await bind(key))), /another token/],
+    ['is for another token', replacing(async () => key.proof('GET', URL, { token: await bind(key) })), /another token/],
     ['is for another method', claiming({ htm: 'POST' }), /htm/],
     ['has the method in lower case', claiming({ htm: 'get' }), /htm/],
     ['has no jti', claiming({ jti: undefined }), /jti/],
@@ -85,13 +102,13 @@ describe('a proof', () => {
 
   test('that gives away a factor of its RSA key is refused', async () => {
     const [{ p }, rsaToken] = [await exportJWK(rsaKey.pair.privateKey), await bind(rsaKey)];
-    expect(await ask(rsaKey.headers('GET', URL, rsaToken))).toBe('allowed');
-    expect(await ask(rsaKey.headers('GET', URL, rsaToken, { header: { jwk: { ...rsaKey.jwk, p } } }))).toBe(BAD_PROOF);
+    expect(await ask(signed(rsaKey, URL, rsaToken))).toBe('allowed');
+    expect(await ask(signed(rsaKey, URL, rsaToken, { header: { jwk: { ...rsaKey.jwk, p } } }))).toBe(BAD_PROOF);
   });
 
   test('by another key is refused, also when that key is cached', async () => {
-    expect(await ask(otherKey.headers('GET', URL, await bind(otherKey)))).toBe('allowed');
-    expect(await ask(otherKey.headers('GET', URL, bound))).toBe(BAD_TOKEN);
+    expect(await ask(signed(otherKey, URL, await bind(otherKey)))).toBe('allowed');
+    expect(await ask(signed(otherKey, URL, bound))).toBe(BAD_TOKEN);
   });
 
   test('that was refused is not used up', async () => {
@@ -159,11 +176,17 @@ describe('the scheme', () => {
   });
 
   test('a token with no key, or with any other binding, does not pass with a proof', async () => {
-    expect(await ask(key.headers('GET', URL, await token()))).toBe(BAD_TOKEN);
-    const bindings = [{ 'x5t#S256': 'x' }, { jkt: key.jkt, 'x5t#S256': 'x' }, { jkt: [key.jkt] }, {}, null];
+    expect(await ask(signed(key, URL, await token()))).toBe(BAD_TOKEN);
+    const bindings = [
+      { 'x5t#S256': 'x' },
+      { jkt: key.thumbprint, 'x5t#S256': 'x' },
+      { jkt: [key.thumbprint] },
+      {},
+      null,
+    ];
     for (const claims of [...bindings.map((cnf) => ({ cnf })), { token_type: 'DPoP' }]) {
       const odd = await token({ claims });
-      expect(await ask(key.headers('GET', URL, odd)), JSON.stringify(claims)).toBe(BAD_TOKEN);
+      expect(await ask(signed(key, URL, odd)), JSON.stringify(claims)).toBe(BAD_TOKEN);
       expect(await ask({ authorization: `Bearer ${odd}` }), JSON.stringify(claims)).toBe(BAD_TOKEN);
     }
   });
@@ -217,7 +240,7 @@ describe('replay', () => {
     const claims = { jti: 'one' };
     expect(await ask(proven({ claims }))).toBe('allowed');
     expect(await ask(proven({ claims: { ...claims, iat: inSeconds(-9) } }))).toBe(BAD_PROOF);
-    expect(await ask(otherKey.headers('GET', URL, await bind(otherKey), { claims }))).toBe('allowed');
+    expect(await ask(signed(otherKey, URL, await bind(otherKey), { claims }))).toBe('allowed');
   });
 
   test('a proof from a clock that is ahead is remembered until it is too old', async () => {
@@ -236,9 +259,9 @@ describe('replay', () => {
     expect(await ask(first)).toBe('allowed');
     const flood = await atOnce(40, () => ask(proven(claims())));
     expect(flood.filter((answer) => answer === 'allowed')).toHaveLength(11);
-    expect(await ask(otherKey.headers('GET', URL, await bind(otherKey), claims()))).toBe(BUSY);
+    expect(await ask(signed(otherKey, URL, await bind(otherKey), claims()))).toBe(BUSY);
     expect(await ask(first)).toBe(BAD_PROOF);
-    const visit = async (username) => ask(key.headers('GET', URL, await bind(key, { username }), claims()));
+    const visit = async (username) => ask(signed(key, URL, await bind(key, { username }), claims()));
     for (let index = 0; index < 8; index++) expect(await visit(`user-${index}`)).toBe('allowed');
     expect(await visit('one-too-many')).toBe(BUSY);
     clock.ms += 67_000;

@@ -22,7 +22,7 @@ export function invalidToken(message: string): GuardError {
 }
 
 /** The guard's rules over this server's own tokens, which it checks against the database with no delay. */
-export function ownTokens({ settings, store, reader, activity }: Services): Authenticator {
+export function ownTokens({ settings, store, reader, activity, singleUse }: Services): Authenticator {
   async function verify(token: string): Promise<Principal> {
     const checked = await reader.active(token);
     if (!checked.valid) throw invalidToken(checked.reason);
@@ -35,6 +35,7 @@ export function ownTokens({ settings, store, reader, activity }: Services): Auth
     realm: REALM,
     headers: ['authorization', 'x-token', 'x-auth-token'],
     publicUrl: settings.issuer,
+    replayStore: { spend: (id, keepMs) => singleUse.spend('api-proof', id, keepMs) },
     now: () => store.now(),
   });
   // By now `url` is without the issuer's path, whether or not a proxy took that off. Koa's original URL may have it.
