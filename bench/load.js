@@ -38,7 +38,7 @@ export const percentile = (values, fraction) =>
   Float64Array.from(values).sort()[Math.ceil(values.length * fraction) - 1];
 
 /** `check` sees every answer, and one that it does not accept ends the benchmark. */
-export async function drive({ port, connections = 32, request, check, pauseMs }, seconds) {
+export async function drive({ port, connections = 32, request, check, pauseMs, hasMore = () => true }, seconds) {
   const latencies = [];
   const startMs = performance.now();
   const work = async (index) => {
@@ -52,7 +52,7 @@ export async function drive({ port, connections = 32, request, check, pauseMs },
         if (!check(answer, index)) throw new Error(`Wrong answer: ${answer.status} ${answer.body.slice(0, 120)}`);
         const ms = pauseMs?.(answer);
         if (ms) await sleep(ms);
-      } while (performance.now() - startMs < seconds * 1000);
+      } while (performance.now() - startMs < seconds * 1000 && hasMore());
     } finally {
       close();
     }

@@ -3,6 +3,7 @@ import { availableParallelism, cpus } from 'node:os';
 import { parseArgs } from 'node:util';
 import { Scope } from '../e2e/support/processes.js';
 import { HOW_TO_GET, program } from '../e2e/support/programs.js';
+import { dpop } from './suites/dpop.js';
 import * as footprint from './suites/footprint.js';
 import * as gateway from './suites/gateway.js';
 import { glewlwyd } from './suites/glewlwyd.js';
@@ -15,6 +16,7 @@ import * as scale from './suites/scale.js';
 
 const SUITES = {
   ...guard,
+  dpop,
   ...gateway,
   ...grants,
   glewlwyd,
@@ -39,6 +41,7 @@ const FULL = {
   seconds: 4,
   warmUpSeconds: 10,
   cacheSize: 10_000,
+  proofKeys: 1000,
   revocations: 100_000,
   revocationSamples: 100,
   users: 1e6,
@@ -53,6 +56,7 @@ const SMOKE = {
   seconds: 0.2,
   warmUpSeconds: 0.2,
   cacheSize: 100,
+  proofKeys: 10,
   revocations: 1000,
   revocationSamples: 1,
   users: 2000,

@@ -175,6 +175,18 @@ test('a resource server under a path takes proofs for its publicUrl alone', asyn
   expect(await ask(`${url}/hello`, proven(tokens, `${url}/hello`))).toBe(BAD_PROOF);
 });
 
+test('forward auth under a path takes the proxy’s word from before or after that is taken off', async () => {
+  const withRules = (yaml) =>
+    `${yaml.replace(PUBLIC_URL, `${PUBLIC_URL}/shop`)}rules: [{ match: /**, access: boundToken }]`;
+  const url = `${await startAsDocumented('docs/resource-server.md', withRules)}/forward-auth`;
+  const tokens = await boundTokens(DEMO_CLIENT);
+  const about = async (uri, path) =>
+    ask(url, { ...(await proven(tokens, PUBLIC_URL + path)), 'x-forwarded-method': 'GET', 'x-forwarded-uri': uri });
+  expect(await about('/shop/orders', '/shop/orders')).toBe('200');
+  expect(await about('/orders', '/shop/orders')).toBe('200');
+  expect(await about('/shopping', '/shopping')).toBe(BAD_PROOF);
+});
+
 describe('the gateway', () => {
   test('passes the token and the proof on, and demands them where the rule says so', async () => {
     const headers = await proven(await boundTokens(DEMO_CLIENT), `${PUBLIC_URL}/payments/1`);

@@ -191,6 +191,13 @@ describe('the scheme', () => {
     }
   });
 
+  test('the keycloak preset takes the type that it gives a bound token', async () => {
+    const { token, ask } = await setUp({ preset: 'keycloak' });
+    const claims = { typ: 'DPoP', cnf: { jkt: key.thumbprint } };
+    expect(await ask(signed(key, URL, await token({ claims })))).toBe('allowed');
+    expect(await ask({ authorization: `Bearer ${await token({ claims: { typ: 'DPoP' } })}` })).toBe(BAD_TOKEN);
+  });
+
   test('a challenge names DPoP only to a caller or for a rule that has to do with it', async () => {
     const challenge = async (headers, rule) =>
       (await check(await headers, {}, rule).catch((error) => error)).headers['WWW-Authenticate'].replace(

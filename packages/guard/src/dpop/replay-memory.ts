@@ -15,6 +15,8 @@ const RESERVE = 1 / 4;
 const SMALL_SHARE = 1 / 1000;
 /** A caller may hold this many times what is still free above the reserve. Alone, that comes to 60% of all. */
 const GREED = 4;
+/** After a quiet minute all may be due at once, and one request should not wait for that. */
+const FORGET_PER_CALL = 10_000;
 
 /**
  * The store of a single process. It forgets no proof early, so when room is short it turns callers away, and first those
@@ -56,16 +58,19 @@ export class ReplayMemory implements ReplayStore {
 
   #sweep(nowSecond: number): void {
     if (nowSecond === this.#sweptSecond) return;
-    this.#sweptSecond = nowSecond;
+    let forgotten = 0;
     for (const [second, byCaller] of this.#expiring) {
       if (second > nowSecond) continue;
+      if (forgotten >= FORGET_PER_CALL) return;
       this.#expiring.delete(second);
       for (const [caller, ids] of byCaller) {
         for (const id of ids) this.#spent.delete(id);
+        forgotten += ids.length;
         const left = (this.#countByCaller.get(caller) ?? 0) - ids.length;
         if (left > 0) this.#countByCaller.set(caller, left);
         else this.#countByCaller.delete(caller);
       }
     }
+    this.#sweptSecond = nowSecond;
   }
 }
