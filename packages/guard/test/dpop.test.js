@@ -191,9 +191,9 @@ describe('the scheme', () => {
     }
   });
 
-  test('the keycloak preset takes the type that it gives a bound token', async () => {
+  test('the keycloak preset takes a bound token as Keycloak marks it', async () => {
     const { token, ask } = await setUp({ preset: 'keycloak' });
-    const claims = { typ: 'DPoP', cnf: { jkt: key.thumbprint } };
+    const claims = { typ: 'DPoP', cnf: { jkt: key.thumbprint, 'kc-jkt-type': 'DPoP' } };
     expect(await ask(signed(key, URL, await token({ claims })))).toBe('allowed');
     expect(await ask({ authorization: `Bearer ${await token({ claims: { typ: 'DPoP' } })}` })).toBe(BAD_TOKEN);
   });

@@ -2,6 +2,10 @@ import { type Claims, isRecord } from '../claims.js';
 import { GuardError, invalidToken } from '../errors.js';
 import type { Principal } from '../principal.js';
 
+/** Keycloak adds a member that says what its `jkt` is for. */
+const isOfDpop = ([name, value]: [string, unknown]): boolean =>
+  name === 'jkt' || (name === 'kc-jkt-type' && value === 'DPoP');
+
 /** The thumbprint of the key that a token is bound to (RFC 9449 §6). Throws for a binding that nothing here checks. */
 export function boundKeyOf({ cnf, token_type: type }: Claims): string | undefined {
   if (cnf === undefined) {
@@ -9,7 +13,7 @@ export function boundKeyOf({ cnf, token_type: type }: Claims): string | undefine
     if (typeof type === 'string' && type.toLowerCase() === 'dpop') throw invalidToken('The DPoP token names no key');
     return undefined;
   }
-  if (isRecord(cnf) && typeof cnf.jkt === 'string' && Object.keys(cnf).length === 1) return cnf.jkt;
+  if (isRecord(cnf) && typeof cnf.jkt === 'string' && Object.entries(cnf).every(isOfDpop)) return cnf.jkt;
   throw invalidToken('The token is sender-constrained by something other than a DPoP key');
 }
 
