@@ -2,6 +2,7 @@ import { join } from 'node:path';
 import { TOTP } from 'otpauth';
 import { chromium } from 'playwright-core';
 import { afterEach, beforeAll, expect, onTestFinished, test } from 'vitest';
+import { newClientKey } from './support/client-keys.js';
 import { outcome, send } from './support/http.js';
 import { program } from './support/programs.js';
 import { PASSWORD, Site } from './support/site.js';
@@ -204,6 +205,25 @@ describeWith(['chromium'], 'in a browser', () => {
       expect.not.stringContaining(secret),
       '401 invalid_client',
     ]);
+  });
+
+  test('a client is given keys, DPoP and a logout URI, and keeps them through the next edit', async () => {
+    const { jwk } = await newClientKey();
+    await site.addClient({ id: 'keyed' });
+    await openConsole('clients');
+    await press('Edit', row('keyed'));
+    await page.getByLabel('Require DPoP').check();
+    const backchannelLogoutUri = 'https://app.example.org/logout';
+    await fill({
+      'Public keys, as a JWK set': JSON.stringify({ keys: [jwk] }),
+      'Back-channel logout URI': backchannelLogoutUri,
+    });
+    await press('Edit', page.getByRole('dialog'));
+    await expect.poll(() => row('keyed').getByRole('button', { name: 'New secret' }).count()).toBe(0);
+    await confirm('Edit', { Scopes: 'read' }, row('keyed'));
+    await expect
+      .poll(async () => (await site.admin('GET', '/clients/keyed')).body)
+      .toMatchObject({ scopes: ['read'], dpop: 'required', jwks: { keys: [jwk] }, backchannelLogoutUri });
   });
 
   test('attributes and a client’s mappings are edited, and reach the token', async () => {

@@ -39,6 +39,7 @@ describeOnEachDatabase('after a restore, with a guard that keeps running', (data
     site = await Site.running(scope, database);
     for (const name of ['revoked', 'disabled', 'early', 'other']) users[name] = await site.addUser();
     clients = { revoked: await site.addClient(), browser: await site.addClient(BROWSER_CLIENT) };
+    clients.wide = await site.addClient({ audiences: ['orders', 'stock'] });
     lost.known = await site.tokens();
     await site.cli('backup all.gz');
 
@@ -49,6 +50,7 @@ describeOnEachDatabase('after a restore, with a guard that keeps running', (data
     for (const name of ['disabled', 'early']) lost[name] = await site.tokens(...users[name]);
     for (const name of ['kept', 'byClient', 'byId', 'byOwner'])
       lost[name] = await site.tokens(...users.other, { form: { scope: 'read' } });
+    lost.narrow = await site.tokens(...users.other, { auth: clients.wide, form: { audience: 'stock' } });
     lost.ofClient = (await site.clientToken(clients.revoked)).body;
     agent = new UserAgent(site.url);
     lost.browser = await tokensFor(agent, site, clients.browser);
@@ -75,6 +77,8 @@ describeOnEachDatabase('after a restore, with a guard that keeps running', (data
     expect(body.scope).toBe('read');
     expect(await hello(site, body)).toBe('200');
     expect(outcome(await site.refresh(body, { form: { scope: 'write' } }))).toBe('400 invalid_scope');
+    const { body: narrow } = await site.refresh(lost.narrow, { auth: clients.wide });
+    expect(decodeJwt(narrow.access_token).aud).toEqual(['stock']);
   });
 
   test('revoking a user reaches the tokens and sessions that the backup lacks, for good', async () => {

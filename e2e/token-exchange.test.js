@@ -6,6 +6,7 @@ import { discover, newClientKey } from './support/client-keys.js';
 import { BROWSER_CLIENT, tokensFor } from './support/code-flow.js';
 import { atOnce, outcome, send, tally } from './support/http.js';
 import { MINUTE, startWithClock } from './support/in-process.js';
+import { OLD_SECRET, oldToken } from './support/old-tokens.js';
 import { until } from './support/processes.js';
 import { Site } from './support/site.js';
 import { suiteScope } from './support/suites.js';
@@ -34,6 +35,7 @@ const addService = (fields) =>
 
 beforeAll(async () => {
   site = await Site.create(scope);
+  await site.cli('keys import-legacy --secret-stdin', { input: OLD_SECRET });
   server = await startWithClock(site);
   [front, service] = [await addFront(), await addService()];
   const [clientId, clientSecret] = await site.addClient({ introspects: ['stock'] });
@@ -128,6 +130,7 @@ test('only a user’s access token for one of the service’s audiences can be e
     [subject.refresh_token, 'not an access token'],
     [(await site.clientToken(front)).body.access_token, "not a user's"],
     [`${subject.access_token.slice(0, -8)}AAAAAAAA`, 'signature'],
+    [await oldToken({ aud: ['orders'], client_id: front[0], user_name: JOHN[0], sid: 'any' }), 'old server'],
     ['', 'malformed'],
   ]) {
     const answer = await exchange({ access_token }, {}, { auth });

@@ -50,7 +50,7 @@ function whyUnusable(key: z.output<typeof anyKey>): string | undefined {
   if (['d', 'p', 'q', 'k', 'priv'].some((name) => name in key))
     return 'is a private or shared key. Give only the public half, and keep the rest with the client';
   if ((key.use ?? 'sig') !== 'sig' || key.key_ops?.every((operation) => !['sign', 'verify'].includes(operation)))
-    return 'is not for signatures';
+    return 'is not for signatures: its use must be sig, and its key_ops must have verify';
   const kind = key.kty === 'RSA' ? key.kty : key.crv;
   const fitting = CLIENT_SIGNING_ALGORITHMS.filter((algorithm) => KEY_OF_ALGORITHM[algorithm] === kind);
   if (fitting.length === 0) return 'is not an RSA, P-256, P-384, P-521 or Ed25519 key';
