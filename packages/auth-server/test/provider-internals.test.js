@@ -6,7 +6,8 @@ import { Provider } from 'oidc-provider';
 import { beforeAll, expect, onTestFinished, test, vi } from 'vitest';
 import { newClientKey } from '../../../e2e/support/client-keys.js';
 import { BROWSER_CLIENT, codeFor, exchangeCode } from '../../../e2e/support/code-flow.js';
-import { atOnce, outcome } from '../../../e2e/support/http.js';
+import { approve, atConsent, beginDevice, DEVICE_CLIENT } from '../../../e2e/support/device-flow.js';
+import { atOnce, outcome, send } from '../../../e2e/support/http.js';
 import { startWithClock } from '../../../e2e/support/in-process.js';
 import { DEMO_CLIENT, Site } from '../../../e2e/support/site.js';
 import { suiteScope } from '../../../e2e/support/suites.js';
@@ -59,11 +60,44 @@ test('its helpers check a code’s client, verifier and consent', async () => {
   expect(await refusal({ auth })).toBe('grant not found');
 });
 
+test('its helpers check a device code’s client and consent', async () => {
+  const device = await beginDevice(site, await site.addClient(DEVICE_CLIENT));
+  await approve(site, device);
+  const refusal = async (options) => (await device.poll(options)).body.error_description;
+  expect(await refusal({ auth: await site.addClient(DEVICE_CLIENT) })).toBe('client mismatch');
+  await server.store.db('browserRecords').where('id', 'like', 'Grant:%').delete();
+  expect(await refusal()).toBe('grant not found');
+});
+
+test('it takes a user code, and reports an error, for a browser that has no stored session', async () => {
+  const device = await beginDevice(site, await site.addClient(DEVICE_CLIENT));
+  expect((await send(device.verification_uri_complete)).headers.location).toContain('/oauth/sign-in/');
+  expect(await send(`${device.verification_uri}/unknown`)).toMatchObject({
+    status: 400,
+    text: expect.stringContaining('authorization request has expired'),
+  });
+});
+
+test('its errors about a user code have the names that Keyturn knows', async () => {
+  const client = await site.addClient(DEVICE_CLIENT);
+  const agent = new UserAgent(site.url);
+  const answer = async (change, consent) => {
+    await atConsent(site, await beginDevice(site, client), { agent });
+    await change(server.store.db('browserRecords').where('id', 'like', 'DeviceCode:%'));
+    return (await agent.submit({ consent })).text;
+  };
+  expect(await answer(() => {}, 'deny')).toContain('Access denied');
+  expect(await answer((rows) => rows.delete(), 'allow')).toContain('The code has expired');
+  expect(await answer((rows) => rows.decrement('expiresAtMs', 700_000), 'allow')).toContain('The code has expired');
+});
+
 test('an interaction that Keyturn makes is one of its own', async () => {
   const payload = {
     params: { client_id: DEMO_CLIENT[0] },
     prompt: { name: 'login', reasons: [], details: {} },
     returnTo: `${site.url}/oauth/authorize/some-id`,
+    parJti: 'a pushed request',
+    deviceCode: 'a device',
   };
   const result = { login: { accountId: 'someone' } };
   await Object.assign(newInteraction(host.provider, 'some-id', payload), { result }).save(60);

@@ -9,6 +9,7 @@ import { statusRoutes } from '@keyturn/service/http/status-routes';
 import type { Logger } from '@keyturn/service/logger';
 import Koa from 'koa';
 import { basePath } from '../oauth/discovery.js';
+import { oauthErrorText } from '../oauth/error-text.js';
 import { ProviderHost } from '../oauth/provider/host.js';
 import { accountRoutes } from './account-routes.js';
 import { adminRoutes } from './admin/routes.js';
@@ -16,6 +17,7 @@ import { consoleRoutes } from './console-routes.js';
 import { ownTokens, REALM, type RouteServices } from './context.js';
 import { loginRoutes } from './login-routes.js';
 import type { Metrics } from './metrics.js';
+import { authorizationCallRoutes } from './oauth/authorization-calls.js';
 import { feedRoute } from './oauth/feed.js';
 import { springRoutes } from './oauth/spring.js';
 import { tokenRoute } from './oauth/token.js';
@@ -25,15 +27,12 @@ import { wellKnownRoutes } from './oauth/well-known.js';
 import { isClientOrigin } from './origins.js';
 import { accountPageRoutes } from './pages/account.js';
 import { authorizeRoutes } from './pages/authorize.js';
+import { deviceRoutes } from './pages/device.js';
 import { logoutRoutes } from './pages/logout.js';
 import { Pages } from './pages/pages.js';
 import { signInRoutes } from './pages/sign-in.js';
 import { stylesheetRoute } from './pages/stylesheet.js';
 import type { Services } from './services.js';
-
-/** RFC 6749 §5.2 allows printable ASCII in an `error_description`, less the double quote and the backslash. */
-const oauthErrorText = (message: string): string =>
-  message.replace(/[‘’“”"]/g, "'").replace(/[^\x20-\x5b\x5d-\x7e]/gu, '?');
 
 function answerError(pages: Pages, ctx: Koa.Context, { status, code, message }: HttpError): void {
   if (code === 'invalid_client' && status === 401) ctx.set('WWW-Authenticate', `Basic realm="${REALM}"`);
@@ -54,6 +53,7 @@ export function createApp(
   const provider = new ProviderHost(services);
   const routes = [
     tokenRoute(services, provider),
+    ...authorizationCallRoutes(services, provider),
     ...tokenStatusRoutes(services, provider),
     ...springRoutes(services, provider),
     ...userinfoRoutes(services),
@@ -64,6 +64,7 @@ export function createApp(
     ...adminRoutes(services),
     ...authorizeRoutes(services, provider),
     ...signInRoutes(services, provider, pages),
+    ...deviceRoutes(services, provider, pages),
     ...logoutRoutes(services, provider, pages),
     ...accountPageRoutes(services, pages),
     stylesheetRoute,

@@ -4,7 +4,8 @@ import type { Client } from '../clients/client.js';
 import type { Settings } from '../settings.js';
 
 /** What an app calls from a page. The admin API and the metrics are not among them. */
-const APP_PATH = /\/(\.well-known\/|oauth\/(token|revoke|userinfo)\/?$|account\/(sessions|password))/;
+const APP_PATH =
+  /\/(\.well-known\/|oauth\/(token|revoke|userinfo|par|device_authorization)\/?$|account\/(sessions|password))/;
 
 /** A preflight names no client, so an origin is let in if any client has it. */
 export function isClientOrigin(clients: ClientCache, { path, headers: { origin } }: Koa.Context): boolean {

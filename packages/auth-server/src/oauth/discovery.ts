@@ -6,6 +6,9 @@ import { IDENTITY_SCOPES } from '../tokens/scopes.js';
 export const PATHS = {
   token: '/oauth/token',
   authorize: '/oauth/authorize',
+  pushedRequest: '/oauth/par',
+  deviceAuthorization: '/oauth/device_authorization',
+  device: '/oauth/device',
   signIn: '/oauth/sign-in',
   logout: '/oauth/logout',
   userinfo: '/oauth/userinfo',
@@ -36,6 +39,8 @@ export function discoveryDocument(
     issuer,
     token_endpoint: url('token'),
     authorization_endpoint: url('authorize'),
+    pushed_authorization_request_endpoint: url('pushedRequest'),
+    device_authorization_endpoint: url('deviceAuthorization'),
     jwks_uri: url('jwks'),
     userinfo_endpoint: url('userinfo'),
     end_session_endpoint: url('logout'),
@@ -59,6 +64,9 @@ export function discoveryDocument(
     introspection_endpoint_auth_signing_alg_values_supported: CLIENT_SIGNING_ALGORITHMS,
     dpop_signing_alg_values_supported: CLIENT_SIGNING_ALGORITHMS,
     authorization_response_iss_parameter_supported: true,
+    // This is about request objects at a URL. A pushed request's request_uri works all the same (RFC 9126 §5).
     request_uri_parameter_supported: false,
+    backchannel_logout_supported: true,
+    backchannel_logout_session_supported: true,
   };
 }

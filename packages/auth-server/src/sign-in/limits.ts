@@ -47,6 +47,16 @@ export class AttemptLimits {
     return [this.#pair(this.#userAccount(user.username), 'code', Math.ceil(this.settings.throttleFailures / 2))];
   }
 
+  /** Wrong user codes of the device flow. A guess names no account, so only its address can be held to it. */
+  userCode(address: string): [Limit] {
+    return [this.#address('user codes', address, 2 * this.settings.throttleFailures)];
+  }
+
+  /** Anyone can have these stored in a public client's name. No ceiling per client, as for secrets. */
+  storedRequest(kind: 'pushed requests' | 'device codes', address: string): [Limit] {
+    return [this.#address(kind, address)];
+  }
+
   registration(address: string): [Limit] {
     return [this.#address('registrations', address, this.settings.registrationsPerHour)];
   }

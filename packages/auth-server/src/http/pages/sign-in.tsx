@@ -7,7 +7,6 @@ import { isSameSecret } from '@keyturn/service/http/status-routes';
 import type Koa from 'koa';
 import type { VNode } from 'preact';
 import { PATHS } from '../../oauth/discovery.js';
-import { CARRIED_PARAMETER } from '../../oauth/provider/carried-request.js';
 import type { ProviderHost } from '../../oauth/provider/host.js';
 import type { PendingAuthorization } from '../../oauth/provider/interactions.js';
 import { findPendingAuthorization } from '../../oauth/provider/interactions.js';
@@ -24,16 +23,31 @@ import { CredentialsForm } from './credentials.js';
 import type { Pages } from './pages.js';
 import { pageRoute, seeOther } from './pages.js';
 
+/** RFC 8628 §5.4: the code lets users see whose device they are about to let in. */
+function DeviceWarning({ userCode }: { userCode: string }): VNode {
+  return (
+    <>
+      <p class="user-code">{userCode}</p>
+      <p>
+        Allow only if you began this sign-in yourself, and your device shows this code. If someone sent you the code or
+        the link, deny: they would get into your account.
+      </p>
+    </>
+  );
+}
+
 function Consent({
   use,
   app,
   username,
   scopes,
+  userCode,
 }: {
   use: FormUse;
   app: string;
   username: string;
   scopes: readonly string[];
+  userCode: string | undefined;
 }): VNode {
   const wish = scopes.every(isOpenIdScope) ? 'to know who you are' : 'to act for you';
   return (
@@ -43,6 +57,7 @@ function Consent({
         <strong>{app}</strong> asks {wish}, with these scopes:
       </p>
       <CodeList items={scopes} />
+      {userCode && <DeviceWarning userCode={userCode} />}
       <form method="post">
         {use.fields}
         <button type="submit" name="consent" value="allow">
@@ -86,6 +101,12 @@ export function signInRoutes(services: RouteServices, host: ProviderHost, pages:
     intro: (
       <p>
         to continue to <strong>{appOf(pending)}</strong>
+        {pending.userCode && (
+          <>
+            {' '}
+            on the device that shows <code>{pending.userCode}</code>
+          </>
+        )}
       </p>
     ),
     fields: <Hidden name="csrf" value={csrfOf(pending)} />,
@@ -93,11 +114,15 @@ export function signInRoutes(services: RouteServices, host: ProviderHost, pages:
 
   async function show(ctx: Koa.Context, pending: PendingAuthorization): Promise<void> {
     const use = formUseOf(pending);
-    const { prompt, scopes, browserSignInId, loginHint } = pending;
+    const { prompt, scopes, browserSignInId, loginHint, userCode } = pending;
     const { username } = (await findBrowserSignIn(store, browserSignInId))?.user ?? {};
     if (prompt === 'login' || username === undefined) return form.askPassword(ctx, use, loginHint);
     if (prompt === 'consent')
-      return pages.show(ctx, 'Allow access?', <Consent app={appOf(pending)} {...{ use, username, scopes }} />);
+      return pages.show(
+        ctx,
+        'Allow access?',
+        <Consent app={appOf(pending)} {...{ use, username, scopes, userCode }} />,
+      );
     pages.show(ctx, 'Choose an account', <AccountChoice use={use} username={username} />);
   }
 
@@ -121,10 +146,7 @@ export function signInRoutes(services: RouteServices, host: ProviderHost, pages:
   }
 
   const pendingAt = (ctx: Koa.Context): Promise<PendingAuthorization> =>
-    findPendingAuthorization(host, services, ctx, {
-      id: ctx.params.uid,
-      sealed: parseForm(ctx.querystring)[CARRIED_PARAMETER],
-    });
+    findPendingAuthorization(host, services, ctx, ctx.params.uid, parseForm(ctx.querystring));
 
   const path = `${PATHS.signIn}/:uid`;
   return [

@@ -22,6 +22,7 @@ button.quiet { margin-top: .6rem; border-color: var(--line); background: none; c
 :focus-visible { outline: 2px solid var(--accent); outline-offset: 2px; }
 [role=alert] { margin-top: 1rem; padding-left: .75rem; border-left: 3px solid var(--bad); color: var(--bad); }
 svg { display: block; width: 13rem; margin: 1rem auto; border-radius: .5rem; }
+.user-code { margin: 1rem 0; color: var(--text); font: 600 1.75rem ui-monospace, monospace; letter-spacing: .08em; text-align: center; }
 code { font: .9rem ui-monospace, monospace; color: var(--text); }
 `;
 

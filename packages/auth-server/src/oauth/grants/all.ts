@@ -2,16 +2,18 @@ import { type GrantType, grantTypeOf } from '../../clients/client.js';
 import { authorizationCodeGrant } from './authorization-code.js';
 import { clientCredentialsGrant } from './client-credentials.js';
 import { customGrant } from './custom.js';
+import { deviceCodeGrant } from './device-code.js';
 import type { Grant, GrantServices } from './grant.js';
 import { passwordGrant } from './password.js';
 import { refreshTokenGrant } from './refresh-token.js';
 import { tokenExchangeGrant } from './token-exchange.js';
 
-export const GRANTS: Record<Exclude<GrantType, 'device_code'>, Grant> = {
+export const GRANTS: Record<GrantType, Grant> = {
   password: passwordGrant,
   refresh_token: refreshTokenGrant,
   client_credentials: clientCredentialsGrant,
   authorization_code: authorizationCodeGrant,
+  device_code: deviceCodeGrant,
   token_exchange: tokenExchangeGrant,
 };
 

@@ -26,7 +26,7 @@ export interface GrantServices {
   reader: TokenReader;
 }
 
-/** An authorization code that is this client's, unexpired, and came with its verifier and redirect URI. */
+/** An authorization code or a device code that is this client's, unexpired, and that a user has approved. */
 export interface CheckedCode {
   browserSignInId: string | undefined;
   scopes: readonly string[];
@@ -47,7 +47,10 @@ export interface GrantRequest extends ClientRequest {
   audiences: Audiences;
   /** The thumbprint of the key whose DPoP proof has been checked. The issuer binds the tokens to it. */
   proofKey: string | undefined;
+  /** Also checks the verifier and the redirect URI. */
   checkCode(): Promise<CheckedCode>;
+  /** Until the user has approved, it throws what the device is to be told. */
+  checkDeviceCode(): Promise<CheckedCode>;
 }
 
 export interface Grant {

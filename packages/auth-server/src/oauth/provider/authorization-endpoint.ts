@@ -4,10 +4,16 @@ import type { KoaContextWithOIDC } from 'oidc-provider';
 import type { ClientCache } from '../../clients/cache.js';
 import type { KeyCache } from '../../keys/cache.js';
 import { scopesAskedInBrowser } from '../../tokens/scopes.js';
+import type { ClientCall } from '../request.js';
 import type { Exchange, ProviderHost } from './host.js';
 import { HINTED_USER } from './prompts.js';
+import type { RequestState } from './state.js';
 
-interface AuthorizeServices {
+const PUSHED_REQUEST_URN = 'urn:ietf:params:oauth:request_uri:';
+
+export type AuthorizationRequest = Pick<ClientCall, 'parameters' | 'targets'>;
+
+export interface AuthorizeServices {
   settings: { issuer: string };
   clients: ClientCache;
   keys: KeyCache;
@@ -22,13 +28,11 @@ function decodeHint(hint = ''): { kid?: string | undefined; iss?: string | undef
   }
 }
 
-/** Takes an authorization request through the provider. */
-export async function requestAuthorization(
-  host: ProviderHost,
+/** An authorization request as the provider is to see it, whether it came from a browser, was pushed, or is a device's. */
+export async function prepareRequest(
   { settings, clients, keys }: AuthorizeServices,
-  exchange: Exchange,
-  parameters: Parameters,
-): Promise<KoaContextWithOIDC> {
+  { parameters, targets }: AuthorizationRequest,
+): Promise<{ parameters: Parameters; state: RequestState }> {
   const client = await clients.find(parameters.client_id ?? '');
   const askedScopes = scopesAskedInBrowser(parameters.scope, client ?? { scopes: [], anyScope: false });
 
@@ -38,12 +42,27 @@ export async function requestAuthorization(
   // An app may keep an ID token long after its key has left the ring. A hint only narrows whom the answer may be
   // about, so such a one is followed unverified, and a rotation fails no sign-in.
   const isKeyGone = !key && kid !== '' && iss === settings.issuer && hintedUser !== undefined;
-  const query = {
+  const prepared = {
     ...parameters,
     scope: askedScopes.join(' '),
     // The provider refuses a hint without the scope openid. It is followed all the same.
     id_token_hint: isKeyGone || !askedScopes.includes('openid') ? undefined : parameters.id_token_hint,
     [HINTED_USER]: hintedUser,
   };
-  return host.run(exchange, { query }, { askedScopes, hintAlgorithm: key?.use === 'access' ? key.alg : undefined });
+  const hintAlgorithm = key?.use === 'access' ? key.alg : undefined;
+  return { parameters: prepared, state: { askedScopes, targets, hintAlgorithm } };
+}
+
+/** Takes an authorization request through the provider. */
+export async function requestAuthorization(
+  host: ProviderHost,
+  services: AuthorizeServices,
+  exchange: Exchange,
+  request: AuthorizationRequest,
+): Promise<KoaContextWithOIDC> {
+  const { client_id, request_uri } = request.parameters;
+  // RFC 9101 §5: only what was pushed counts.
+  if (request_uri?.startsWith(PUSHED_REQUEST_URN)) return host.run(exchange, { query: { client_id, request_uri } });
+  const { parameters: query, state } = await prepareRequest(services, request);
+  return host.run(exchange, { query }, state);
 }

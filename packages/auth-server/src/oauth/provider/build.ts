@@ -1,4 +1,4 @@
-import { type Configuration, errors, type KoaContextWithOIDC, Provider } from 'oidc-provider';
+import { type Configuration, type KoaContextWithOIDC, Provider } from 'oidc-provider';
 import type { ClientCache } from '../../clients/cache.js';
 import { CLIENT_SIGNING_ALGORITHMS } from '../../clients/key-set.js';
 import type { PublishedClientKeys } from '../../clients/published-keys.js';
@@ -9,20 +9,24 @@ import { BROWSER_SIGN_IN_MS, findBrowserSignIn } from '../../sessions/browser-si
 import type { ClientSecrets } from '../../sign-in/client-secrets.js';
 import type { SingleUse } from '../../storage/single-use.js';
 import type { TokenIssuer } from '../../tokens/issuer.js';
-import { IDENTITY_SCOPES, MAX_ASKED_SCOPES, mayHaveScope, TOO_MANY_SCOPES } from '../../tokens/scopes.js';
-import { basePath, CLIENT_AUTH_METHODS, PATHS, RESPONSE_TYPES } from '../discovery.js';
+import { IDENTITY_SCOPES } from '../../tokens/scopes.js';
+import { CLIENT_AUTH_METHODS, PATHS, RESPONSE_TYPES } from '../discovery.js';
 import type { GrantServices } from '../grants/grant.js';
 import { checkAssertionClaims } from './assertions.js';
-import { CARRIED_PARAMETER, INTERACTION_SECONDS, sealRequest } from './carried-request.js';
+import { INTERACTION_SECONDS } from './carried-request.js';
 import { useKeyturnClients } from './clients.js';
-import { loadConsent, RESOURCE } from './consent.js';
+import { loadConsent } from './consent.js';
+import { DEVICE_CODE_SECONDS } from './device-records.js';
 import { registerGrants } from './grants.js';
-import { EXTERNAL_KEYS, providerKeys } from './internals.js';
+import { discardFormSecret, EXTERNAL_KEYS, presetFormSecret, providerKeys } from './internals.js';
+import { pagePathOf } from './page-path.js';
 import { HINTED_USER, promptPolicy } from './prompts.js';
 import { useSingleUse } from './proofs.js';
-import { adapterFactory, isAnonymous } from './records.js';
+import { adapterFactory } from './records.js';
+import { requestedResources, resourceServerInfo } from './resources.js';
 import type { RequestState } from './state.js';
 import { requestState } from './state.js';
+import { USER_CODE_FORMAT } from './user-codes.js';
 
 export interface ProviderServices extends GrantServices {
   settings: { issuer: string };
@@ -42,22 +46,8 @@ function keepFailure(ctx: KoaContextWithOIDC, error: unknown): void {
   (ctx.state.keyturn as RequestState).failure = error;
 }
 
-function resourceServerInfo({ oidc }: KoaContextWithOIDC, resource: string): { scope: string } {
-  const { client, askedScopes } = requestState();
-  if (resource !== RESOURCE || !client) throw new errors.InvalidTarget("A token's audience is set on its client");
-  const refused = askedScopes?.find((scope) => !mayHaveScope(client, scope));
-  if (refused) throw new errors.InvalidScope("The scope is not this client's", refused);
-  if (!client.anyScope) return { scope: client.scopes.join(' ') };
-  // A request that goes on after a page has only the provider's record of what was asked for.
-  const asked = askedScopes ?? [...oidc.requestParamScopes];
-  if (asked.length === 0)
-    throw new errors.InvalidScope('The client has no scopes of its own, so it must ask for one', '');
-  if (asked.length > MAX_ASKED_SCOPES) throw new errors.InvalidScope(TOO_MANY_SCOPES, '');
-  return { scope: asked.filter((scope) => mayHaveScope(client, scope)).join(' ') };
-}
-
 function configuration(services: ProviderServices, ring: KeyRing): Configuration {
-  const { store, vault, settings } = services;
+  const { store, vault } = services;
   return {
     adapter: adapterFactory(services),
     jwks: { keys: providerKeys(ring) },
@@ -77,14 +67,17 @@ function configuration(services: ProviderServices, ring: KeyRing): Configuration
     // A code ends with its browser sign-in, which the grant looks up.
     expiresWithSession: () => false,
     loadExistingGrant: loadConsent,
-    routes: { token: PATHS.token, authorization: PATHS.authorize, end_session: PATHS.logout },
+    routes: {
+      token: PATHS.token,
+      authorization: PATHS.authorize,
+      pushed_authorization_request: PATHS.pushedRequest,
+      device_authorization: PATHS.deviceAuthorization,
+      code_verification: PATHS.device,
+      end_session: PATHS.logout,
+    },
     interactions: {
       policy: promptPolicy(store),
-      async url(_ctx, interaction) {
-        const path = `${basePath(settings.issuer)}${PATHS.signIn}/${interaction.uid}`;
-        if (!isAnonymous(interaction)) return path;
-        return `${path}?${CARRIED_PARAMETER}=${await sealRequest(services, interaction)}`;
-      },
+      url: (ctx, interaction) => pagePathOf(services, ctx, interaction),
     },
     cookies: {
       keys: [vault.derive('cookies').toString('hex')],
@@ -94,6 +87,7 @@ function configuration(services: ProviderServices, ring: KeyRing): Configuration
     },
     ttl: {
       AuthorizationCode: 60,
+      DeviceCode: DEVICE_CODE_SECONDS,
       Interaction: INTERACTION_SECONDS,
       Session: BROWSER_SIGN_IN_MS / 1000,
       Grant: 30 * 24 * HOUR,
@@ -107,12 +101,27 @@ function configuration(services: ProviderServices, ring: KeyRing): Configuration
     features: {
       devInteractions: OFF,
       dPoP: { enabled: true },
-      pushedAuthorizationRequests: OFF,
+      pushedAuthorizationRequests: { enabled: true },
+      // The device routes show the pages.
+      deviceFlow: {
+        enabled: true,
+        ...USER_CODE_FORMAT,
+        deviceInfo: () => ({}),
+        userCodeInputSource(ctx, _form, _out, error) {
+          discardFormSecret(ctx);
+          keepFailure(ctx, error);
+        },
+        successSource: () => {},
+      },
       userinfo: OFF,
       externalSigningSupport: EXTERNAL_KEYS,
       // The logout route decides what to show, once the provider has checked the request.
       rpInitiatedLogout: { enabled: true, logoutSource: () => {} },
-      resourceIndicators: { enabled: true, defaultResource: () => RESOURCE, getResourceServerInfo: resourceServerInfo },
+      resourceIndicators: {
+        enabled: true,
+        defaultResource: requestedResources,
+        getResourceServerInfo: resourceServerInfo,
+      },
     },
   };
 }
@@ -124,6 +133,8 @@ export function buildProvider(services: ProviderServices, ring: KeyRing): Provid
   provider.proxy = true;
   provider.on('grant.error', keepFailure).on('server_error', keepFailure);
   provider.on('end_session.error', keepFailure).on('end_session_confirm.error', keepFailure);
+  provider.on('pushed_authorization_request.error', keepFailure).on('device_authorization.error', keepFailure);
+  presetFormSecret(provider, () => requestState().formSecret);
   useKeyturnClients(provider, services.clientSecrets);
   useSingleUse(provider, services.singleUse);
   registerGrants(provider, services);

@@ -4,6 +4,7 @@ import type { ClientCache } from '../../clients/cache.js';
 import type { Vault } from '../../keys/vault.js';
 import { digestOf } from '../../storage/ids.js';
 import type { Store } from '../../storage/store.js';
+import type { FullInteraction } from './internals.js';
 import { wasInteractionStored } from './records.js';
 
 export const INTERACTION_SECONDS = 900;
@@ -21,8 +22,7 @@ export interface CarrierServices {
  * An authorization request that the provider has checked, and for which nobody has signed in yet. It is sealed and
  * given to the browser, so strangers take no room on the server, and cannot use up that of real users.
  */
-export interface CarriedRequest {
-  params: Interaction['params'];
+export interface CarriedRequest extends Pick<FullInteraction, 'params' | 'parJti' | 'deviceCode'> {
   prompt: string;
   exp: number;
 }
@@ -37,11 +37,17 @@ async function stampOf(clients: ClientCache, { client_id }: Interaction['params'
 
 export async function sealRequest(
   { store, vault, clients }: CarrierServices,
-  { uid, params, prompt }: Interaction,
+  { uid, params, prompt, parJti, deviceCode }: FullInteraction,
 ): Promise<string> {
   const stamp = await stampOf(clients, params);
   // Compressed, so that a long `state` takes about the room that it took in the app's own URL.
-  return new EncryptJWT({ params: { ...params, id_token_hint: undefined }, prompt: prompt.name, stamp })
+  return new EncryptJWT({
+    params: { ...params, id_token_hint: undefined },
+    prompt: prompt.name,
+    parJti,
+    deviceCode,
+    stamp,
+  })
     .setProtectedHeader({ alg: 'dir', enc: 'A256GCM', zip: 'DEF' })
     .setExpirationTime(Math.floor(store.now() / 1000) + INTERACTION_SECONDS)
     .encrypt(keyOf(vault, uid));

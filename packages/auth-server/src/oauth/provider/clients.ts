@@ -36,7 +36,7 @@ export async function findClientMetadata(
   const state = requestState();
   state.client = await clients.find(id);
   if (!state.client) return undefined;
-  const { grants, redirectUris, postLogoutUris } = state.client;
+  const { grants, redirectUris, postLogoutUris, requirePar } = state.client;
   const hasCode = grants.includes('authorization_code');
   return {
     client_id: id,
@@ -45,6 +45,7 @@ export async function findClientMetadata(
     grant_types: grants.filter((name) => isBuiltInGrant(name) || customGrants.has(name)).map(grantTypeOf),
     response_types: hasCode ? RESPONSE_TYPES : [],
     redirect_uris: hasCode ? redirectUris : [],
+    require_pushed_authorization_requests: requirePar,
     post_logout_redirect_uris: [...postLogoutUris, ...(hasCode ? redirectUris : [])],
     id_token_signed_response_alg: (state.hintAlgorithm ?? keys.ring.signers.access.alg) as SigningAlgorithmWithNone,
   };

@@ -21,6 +21,7 @@ export interface Exchange {
 
 /** Parameters that take the place of the request's own, which have been read and respelled. */
 export interface Respelling {
+  method?: 'POST';
   query?: Parameters;
   form?: Parameters;
 }
@@ -73,8 +74,8 @@ export class ProviderHost {
 
   /** The request with its own headers and socket. Only what holds the parameters is written anew. */
   forwarded(
-    { method, url = '', headers: own, socket }: IncomingMessage,
-    { query, form }: Respelling = {},
+    { method: ownMethod, url = '', headers: own, socket }: IncomingMessage,
+    { method, query, form }: Respelling = {},
   ): IncomingMessage {
     const headers = { ...own, ...this.#issuerHeaders };
     const stream = new Readable();
@@ -92,7 +93,7 @@ export class ProviderHost {
     stream.push(null);
     const path = url.split('?')[0];
     return Object.assign(stream, {
-      method,
+      method: method ?? ownMethod,
       url: query ? `${path}?${encode(query)}` : path,
       headers,
       socket,

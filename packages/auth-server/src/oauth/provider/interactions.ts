@@ -1,11 +1,13 @@
+import type { Parameters } from '@keyturn/service/form';
 import { invalid } from '@keyturn/service/problem';
 import { errors, type Interaction, type InteractionResults } from 'oidc-provider';
 import { splitScopes } from '../../tokens/scopes.js';
 import { PATHS, urlAt } from '../discovery.js';
-import { type CarrierServices, openRequest } from './carried-request.js';
+import { CARRIED_PARAMETER, type CarrierServices, openRequest } from './carried-request.js';
 import { saveConsent } from './consent.js';
 import type { Exchange, ProviderHost } from './host.js';
 import { newInteraction } from './internals.js';
+import { openUserCode, USER_CODE_PARAMETER } from './user-codes.js';
 
 const EXPIRED = 'This sign-in has expired, or cookies are blocked.';
 
@@ -17,6 +19,8 @@ export interface PendingAuthorization {
   clientId: string;
   scopes: readonly string[];
   loginHint: string | undefined;
+  /** Only in the device flow: the code that the device shows. */
+  userCode: string | undefined;
   /** The sign-in that the browser came with. */
   browserSignInId: string | undefined;
   signIn(browserSignInId: string, amr: readonly string[], atMs: number): Promise<string>;
@@ -60,10 +64,10 @@ async function findCarried(
   const id = cookies.get(provider.cookieName('interaction'), { signed: true });
   const carried = id && (await openRequest(services, id, sealed));
   if (!carried) return undefined;
-  const { exp } = carried;
-  const returnTo = `${urlAt(services.settings.issuer, PATHS.authorize)}/${id}`;
+  const { exp, params, parJti, deviceCode } = carried;
+  const returnTo = `${urlAt(services.settings.issuer, deviceCode ? PATHS.device : PATHS.authorize)}/${id}`;
   const prompt = { name: carried.prompt, reasons: [], details: {} };
-  const interaction = newInteraction(provider, id, { params: carried.params, prompt, returnTo });
+  const interaction = newInteraction(provider, id, { params, prompt, returnTo, parJti, deviceCode });
   async function finish(result: InteractionResults): Promise<string> {
     interaction.result = result;
     await interaction.save(exp - Math.floor(services.store.now() / 1000));
@@ -72,19 +76,24 @@ async function findCarried(
   return { interaction, finish };
 }
 
-/** `id` and `sealed` are from the page's URL. */
+/** `id` and `query` are from the page's URL. */
 export async function findPendingAuthorization(
   host: ProviderHost,
   services: InteractionServices,
   exchange: Exchange,
-  { id, sealed }: Record<'id' | 'sealed', string | undefined>,
+  id: string | undefined,
+  query: Parameters,
 ): Promise<PendingAuthorization> {
   const { provider } = host;
+  const { [CARRIED_PARAMETER]: sealed, [USER_CODE_PARAMETER]: sealedUserCode = '' } = query;
   const found =
     (await findStored(host, exchange)) ?? (sealed ? await findCarried(host, services, exchange, sealed) : undefined);
   if (!found || found.interaction.uid !== id) throw invalid(EXPIRED);
-  const { interaction, finish } = found;
-  const { uid, prompt, params, session, grantId } = interaction;
+  const { uid, prompt, params, session, grantId, deviceCode } = found.interaction;
+  const userCode = deviceCode && (await openUserCode(services.vault, deviceCode, sealedUserCode));
+  if (deviceCode && !userCode) throw invalid(EXPIRED);
+  const passedOn = deviceCode ? `?${new URLSearchParams({ [USER_CODE_PARAMETER]: sealedUserCode })}` : '';
+  const finish = async (result: InteractionResults): Promise<string> => (await found.finish(result)) + passedOn;
   const clientId = String(params.client_id);
   const scopes = splitScopes(params.scope as string | undefined);
   return {
@@ -93,6 +102,7 @@ export async function findPendingAuthorization(
     clientId,
     scopes,
     loginHint: params.login_hint as string | undefined,
+    userCode,
     browserSignInId: session?.accountId,
     signIn: (accountId, amr, atMs) =>
       finish({ select_account: {}, login: { accountId, amr: [...amr], ts: Math.floor(atMs / 1000), remember: false } }),

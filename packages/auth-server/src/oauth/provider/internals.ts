@@ -4,6 +4,7 @@ import { KeyObject, subtle } from 'node:crypto';
 import compose from 'koa-compose';
 import {
   type AuthorizationCode,
+  type DeviceCode,
   ExternalSigningKey,
   errors,
   type Interaction,
@@ -78,6 +79,43 @@ export async function findCode(
   return code;
 }
 
+/** The device code, if it is this client's. It may have expired. */
+export function findDeviceCode(ctx: TokenEndpointGrantContext, value: string): Promise<DeviceCode> {
+  const { provider } = ctx.oidc;
+  return findGrantSource<DeviceCode>(provider, ctx, provider.DeviceCode, value, 'device code');
+}
+
+/** Throws unless the consent under which a device was approved still stands. */
+export async function requireConsent(ctx: TokenEndpointGrantContext, { grantId }: DeviceCode): Promise<void> {
+  await validateGrant(ctx.oidc.provider, ctx, grantId);
+}
+
+/**
+ * The provider takes a user code only with a secret from its stored session, and Keyturn stores none for a stranger.
+ * Where `secretOf` gives one, the session has that for this request. The class is this provider's alone.
+ */
+export function presetFormSecret(provider: Provider, secretOf: () => string | undefined): void {
+  const { Session } = provider;
+  const load = Session.get.bind(Session);
+  Session.get = async (ctx) => {
+    const [session, secret] = [await load(ctx), secretOf()];
+    if (secret !== undefined) session.state = { secret };
+    return session;
+  };
+}
+
+/** After an error the provider stores a new secret for its own form, and fails if the session has never been stored. */
+export function discardFormSecret({ oidc }: KoaContextWithOIDC): void {
+  Object.assign(oidc.session ?? {}, { touched: false });
+}
+
+/** Its errors about a user code have no exported classes. Its own pages tell them by their names too. */
+export function userCodeFailure(error: unknown): 'denied' | 'unusable' | undefined {
+  const name = error instanceof Error ? error.name : '';
+  if (name === 'AbortedError') return 'denied';
+  return ['NotFoundError', 'ExpiredError', 'AlreadyUsedError'].includes(name) ? 'unusable' : undefined;
+}
+
 type Proof = NonNullable<Awaited<ReturnType<typeof validateDpop>>>;
 
 /** The request's DPoP proof, if it has one. Its signature, method, URL and age hold. */
@@ -101,11 +139,14 @@ export async function runClientAuthentication(
   await providerStorage.run(ctx, () => compose<KoaContextWithOIDC>(clientAuth)(ctx));
 }
 
+/** `parJti` is the id of its pushed request, which the provider spends when it makes the code. */
+export type FullInteraction = Interaction & { parJti?: string | undefined };
+
 /** An interaction as the authorization endpoint makes one. */
 export function newInteraction(
   provider: Provider,
   id: string,
-  payload: Pick<Interaction, 'params' | 'prompt' | 'returnTo'>,
+  payload: Pick<FullInteraction, 'params' | 'prompt' | 'returnTo' | 'parJti' | 'deviceCode'>,
 ): Interaction {
   const Model = provider.Interaction as unknown as new (id: string, payload: object) => Interaction;
   return new Model(id, payload);

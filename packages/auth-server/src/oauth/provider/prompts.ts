@@ -26,12 +26,16 @@ function isSignInTooOld({ oidc }: KoaContextWithOIDC, nowMs: number): boolean {
 /** RFC 8252 §8.6: any app on the device can listen at such a URI, so an earlier consent does not count. */
 function couldBeAnyApp({ oidc }: KoaContextWithOIDC): boolean {
   const { client } = requestState();
-  if (!client || client.firstParty || oidc.result?.consent) return false;
+  if (!client || client.firstParty || oidc.deviceCode || oidc.result?.consent) return false;
   const uri = String(oidc.params?.redirect_uri);
   if (!isLoopbackUri(uri)) return !isWebUri(uri);
   const hasChosenPort = !client.redirectUris.includes(uri);
   return hasAppScheme(client.redirectUris) || (hasChosenPort && client.secretHash === null);
 }
+
+/** RFC 8628 §5.4: anyone can begin a device flow and send its link to a user, so nothing counts as consent but a yes to it. */
+const isUnconfirmedDevice = ({ oidc }: KoaContextWithOIDC): boolean =>
+  oidc.deviceCode !== undefined && !oidc.result?.consent;
 
 /** When a user has to see a page, and which. The first prompt with a reason wins. */
 export function promptPolicy(store: Store): interactionPolicy.Prompt[] {
@@ -59,6 +63,7 @@ export function promptPolicy(store: Store): interactionPolicy.Prompt[] {
     isSignInTooOld(ctx, store.now()),
   );
   replace('consent', 'native_client_prompt', 'the user must confirm this app', 'interaction_required', couldBeAnyApp);
+  replace('consent', 'device', 'the user must confirm this device', 'interaction_required', isUnconfirmedDevice);
   policy.add(new Prompt({ name: 'select_account', requestable: true }), 0);
   return policy;
 }

@@ -1,19 +1,17 @@
 import type { Adapter, AdapterPayload, Interaction } from 'oidc-provider';
+import type { Vault } from '../../keys/vault.js';
 import { BROWSER_SIGN_IN_MS, findBrowserSignIn } from '../../sessions/browser-sign-ins.js';
-import { digestOf } from '../../storage/ids.js';
 import type { Store } from '../../storage/store.js';
 import { type ClientServices, findClientMetadata } from './clients.js';
-import { requestState } from './state.js';
+import { deviceRecords } from './device-records.js';
+import { pushedRecords } from './pushed-records.js';
+import { clientStampOf, findRecord, keyOf, type RecordRow } from './record-rows.js';
+import { currentRoute, requestState } from './state.js';
 
 interface RecordServices extends ClientServices {
   store: Store;
+  vault: Vault;
 }
-
-/** Records are found by the digest of their id, because the id is a cookie's value, or a code. */
-const keyOf = (model: string, id: string): string => `${model}:${digestOf(id)}`;
-
-const clientIdIn = ({ clientId, params }: AdapterPayload): string | undefined =>
-  clientId ?? (params?.client_id as string | undefined);
 
 /** Leaves out what a browser or an app would present: the record's id, the session cookie, and an ID token. */
 function withoutCredentials({ jti: id = '', ...payload }: AdapterPayload): object {
@@ -41,11 +39,6 @@ export function isAnonymous({
   return kind === 'Session' && !accountId && !requestState().hasSessions;
 }
 
-export async function spendCodeRecord({ db, now }: Store, code: string): Promise<boolean> {
-  const unspent = { id: keyOf('AuthorizationCode', code), consumedAtMs: null };
-  return (await db('browserRecords').where(unspent).update({ consumedAtMs: now() })) === 1;
-}
-
 /** True from the moment when someone has signed in for it, also once it is finished. */
 export async function wasInteractionStored({ db }: Store, id: string): Promise<boolean> {
   const row = await db('browserRecords')
@@ -58,18 +51,14 @@ export async function wasInteractionStored({ db }: Store, id: string): Promise<b
 export function adapterFactory(services: RecordServices): (model: string) => Adapter {
   const { store, clients } = services;
   const { db, now } = store;
-  const stampOf = async (clientId: string | undefined): Promise<string | null> =>
-    (clientId && (await clients.find(clientId))?.sessionStamp) || null;
 
   return (model) => {
-    async function read(where: object): Promise<AdapterPayload | undefined> {
-      const row = await db('browserRecords').where(where).where('expiresAtMs', '>', now()).first();
-      if (!row || (model === 'Interaction' && row.consumedAtMs !== null)) return undefined;
-      // The row says how long is left. The provider compares `exp` with the system's clock, so it is given in that.
-      const exp = Math.ceil((Date.now() + row.expiresAtMs - now()) / 1000);
-      const payload: AdapterPayload = { ...JSON.parse(row.payload), exp };
-      // Consent and codes end with their client's sessions, and never pass to a new client with the same id.
-      if (row.clientStamp !== (await stampOf(clientIdIn(payload)))) return undefined;
+    async function read(where: Partial<RecordRow>): Promise<AdapterPayload | undefined> {
+      const found = await findRecord(services, where);
+      if (!found || (model === 'Interaction' && found.row.consumedAtMs !== null)) return undefined;
+      const { payload } = found;
+      // The provider would take a device's interaction for an authorization request with no redirect URI.
+      if (payload.deviceCode && currentRoute() === 'resume') return undefined;
       const isSignedOut =
         model === 'Session' && payload.accountId && !(await findBrowserSignIn(store, payload.accountId));
       return isSignedOut ? undefined : payload;
@@ -92,12 +81,12 @@ export function adapterFactory(services: RecordServices): (model: string) => Ada
           id: keyOf(model, id),
           payload: JSON.stringify(withoutCredentials({ ...payload, jti: id })),
           uid: model === 'Session' ? payload.uid : null,
-          clientStamp: await stampOf(clientIdIn(payload)),
+          clientStamp: await clientStampOf(clients, payload),
           expiresAtMs: Math.min(now() + expiresInSeconds * 1000, latestMs),
         };
         await db('browserRecords').insert(row).onConflict('id').merge();
       },
-      consume: () => Promise.reject(new Error('Codes are spent by spendCodeRecord, which tells who was first')),
+      consume: () => Promise.reject(new Error('Codes are spent by spendRecord, which tells who was first')),
       async destroy(id) {
         const record = db('browserRecords').where({ id: keyOf(model, id) });
         // An interaction leaves a mark, because the browser still has the request that it carried.
@@ -105,6 +94,8 @@ export function adapterFactory(services: RecordServices): (model: string) => Ada
       },
       // A code is refused once its consent is gone, so there is nothing more to delete.
       revokeByGrantId: async () => {},
+      ...(model === 'PushedAuthorizationRequest' && pushedRecords(services)),
+      ...(model === 'DeviceCode' && deviceRecords(services)),
     };
   };
 }

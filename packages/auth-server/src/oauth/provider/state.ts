@@ -14,6 +14,12 @@ export interface RequestState {
   isAssertionRight?: boolean;
   /** The scopes as they were asked for: the provider drops those that it does not know. */
   askedScopes?: readonly string[];
+  /** The audiences that were asked for, not yet checked. */
+  targets?: readonly string[];
+  /** Runs before a pushed request or a device code is stored, and may refuse that. */
+  admitRecord?(client: Client): Promise<void>;
+  /** What the provider is to expect as the `xsrf` of a form that Keyturn fills in for it. */
+  formSecret?: string;
   /** The provider takes a hint only if it has the client's algorithm, and a rotation may have changed that. */
   hintAlgorithm?: string | undefined;
   /** At a logout: sessions begun in this browser live on, so its confirmation is stored though nobody is signed in. */
@@ -21,6 +27,9 @@ export interface RequestState {
   /** The provider would answer it by itself, an outage as 500. It is thrown on, to Keyturn's one error handler. */
   failure?: unknown;
 }
+
+/** The provider's name for the route that it is handling. */
+export const currentRoute = (): string | undefined => Provider.ctx?.oidc.route;
 
 /** Empty outside the provider's routes. */
 export const requestState = (): RequestState => Provider.ctx?.state.keyturn ?? {};
