@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { chromium } from 'playwright-core';
 import { beforeAll, expect, onTestFinished, test } from 'vitest';
 import { makeCertificate } from './support/certificates.js';
-import { freePort, isListening } from './support/processes.js';
+import { freePort, isListening, until } from './support/processes.js';
 import { program, unprivileged } from './support/programs.js';
 import { PASSWORD, Site } from './support/site.js';
 import { describeWith, suiteScope } from './support/suites.js';
@@ -52,7 +52,14 @@ describeWith(
     async function startApache() {
       const [port, directory] = [await freePort(), scope.directory()];
       const url = `http://127.0.0.1:${port}`;
-      const secret = await addClient('intranet', `${url}/callback`, '--post-logout-uri', `${url}/bye`);
+      const secret = await addClient(
+        'intranet',
+        `${url}/callback`,
+        '--post-logout-uri',
+        `${url}/bye`,
+        '--backchannel-logout-uri',
+        `${url}/callback?logout=backchannel`,
+      );
       const lines = [
         ...MODULES.map((name) => `LoadModule ${name}_module /usr/lib/apache2/modules/mod_${name}.so`),
         `Listen 127.0.0.1:${port}`,
@@ -137,6 +144,28 @@ describeWith(
       expect(page.url()).toBe(`${apacheUrl}/bye`);
       await page.goto(apacheUrl);
       expect(await heading(page)).toBe('Sign in');
+    });
+
+    test('mod_auth_openidc is signed out by the back channel: one browser by the logout page, all by disabling', async () => {
+      const user = await site.addUser();
+      const [laptop, phone] = [await open(apacheUrl), await open(apacheUrl)];
+      for (const page of [laptop, phone]) {
+        await signIn(page, ...user);
+        await press(page, 'Allow');
+        await page.getByText('Hello').waitFor();
+      }
+      const isSignedIn = async (page) => (await page.request.get(apacheUrl, { maxRedirects: 0 })).status() === 200;
+
+      await laptop.goto(`${site.url}/oauth/logout`);
+      expect(await isSignedIn(laptop)).toBe(true);
+      await press(laptop, 'Sign out');
+      await until(async () => !(await isSignedIn(laptop)), 'the laptop to be signed out');
+      expect(await isSignedIn(phone)).toBe(true);
+
+      await site.admin('PATCH', `/users/${user[0]}`, { enabled: false });
+      await until(async () => !(await isSignedIn(phone)), 'the phone to be signed out');
+      await phone.goto(apacheUrl);
+      expect(await heading(phone)).toBe('Sign in');
     });
   },
 );

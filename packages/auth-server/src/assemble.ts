@@ -1,6 +1,7 @@
 import { openMigrated } from '@keyturn/service/database/migrate';
 import type { Logger } from '@keyturn/service/logger';
 import { ClientCache } from './clients/cache.js';
+import { BULK_ENDING, USER_ENDING } from './clients/logout-targets.js';
 import { PublishedClientKeys } from './clients/published-keys.js';
 import type { Extensions } from './embedding.js';
 import type { Services } from './http/services.js';
@@ -8,10 +9,13 @@ import { KeyCache } from './keys/cache.js';
 import { masterKeySource } from './keys/master-key.js';
 import { Rotator } from './keys/rotation.js';
 import { Vault } from './keys/vault.js';
+import { type Fetch, LOGOUT, LogoutSender } from './outbox/logout.js';
+import { Outbox } from './outbox/outbox.js';
 import { Passwords } from './passwords/passwords.js';
 import { HashQueue, hashConcurrency } from './passwords/queue.js';
 import { Feed } from './sessions/feed.js';
 import { GuardMemory } from './sessions/guard-memory.js';
+import { EndingAnnouncer } from './sessions/logouts.js';
 import { SessionRenewer } from './sessions/renewal.js';
 import { Sessions } from './sessions/sessions.js';
 import { databaseLocation, type Settings } from './settings.js';
@@ -48,6 +52,8 @@ const COMMAND_TIMEOUT_MS = 60_000;
 export interface AssemblyOptions extends Extensions {
   clocks?: ClockSources;
   logger?: Logger;
+  /** What posts logout tokens to apps. */
+  logoutFetch?: Fetch;
   /** How many processes share this machine's cores. */
   workers?: number;
   /** A command waits longer for the database, queues any number of hashes, and has no custom sources or grants. */
@@ -55,7 +61,7 @@ export interface AssemblyOptions extends Extensions {
 }
 
 async function assemble(settings: Settings, store: Store, options: AssemblyOptions): Promise<Services> {
-  const { isCommand, workers } = options;
+  const { isCommand, workers, logoutFetch = (url, request) => fetch(url, request) } = options;
   const chainSettings = settings.signIn.filter(({ type }) => !isCommand || type !== 'custom');
   const sources = await configuredSources(chainSettings, options.sources);
   const customGrants = configuredGrants(isCommand ? {} : settings.customGrants, options.grants);
@@ -74,6 +80,12 @@ async function assemble(settings: Settings, store: Store, options: AssemblyOptio
   const claims = new ClaimMapper(settings.issuer, options.claims && claimsHook(options.claims, options.logger));
   const rotator = new Rotator(vault, settings);
   const signer = new TokenSigner(store, keys);
+  const senders = {
+    [LOGOUT]: new LogoutSender({ store, watcher, signer, issuer: settings.issuer, fetch: logoutFetch }),
+    [USER_ENDING]: new EndingAnnouncer(store, 8),
+    // One at a time, since each reads all sessions.
+    [BULK_ENDING]: new EndingAnnouncer(store, 1),
+  };
   return {
     settings,
     store,
@@ -112,6 +124,7 @@ async function assemble(settings: Settings, store: Store, options: AssemblyOptio
       readForeign: (token) => readLegacyToken({ store, watcher, clients, keys, chain }, token),
     }),
     feed: new Feed(store, keys, watcher, new GuardMemory({ store, watcher, keys, rotator })),
+    outbox: new Outbox(store, senders, options.logger),
   };
 }
 

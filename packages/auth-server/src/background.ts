@@ -7,6 +7,7 @@ import type { Services } from './http/services.js';
 import { scheduleTimes } from './keys/rotation.js';
 import { RotationNotice } from './keys/rotation-notice.js';
 import { recordKeyCallers } from './keys/token-key-callers.js';
+import { OUTBOX_POLL_MS } from './outbox/outbox.js';
 import { finishKilledImport } from './spring/import/staged-changes.js';
 import { SwitchRecorder } from './spring/traffic-switch.js';
 import { describeClockTrouble } from './storage/clock.js';
@@ -17,7 +18,7 @@ import { POLL_MS } from './storage/watcher.js';
 
 /** The work that no request starts. Returns the function that stops it and writes what is still buffered. */
 export function startBackground(
-  { store, watcher, clients, keys, rotator, log, activity, settings }: Services,
+  { store, watcher, clients, keys, rotator, log, activity, outbox, settings }: Services,
   logger: Logger,
 ): () => Promise<void> {
   const stop = new AbortController();
@@ -66,6 +67,7 @@ export function startBackground(
     every(BEAT_MS, 'failover', async () => isPostgres(store.db) && noticeRestore(store)),
     every(250, 'audit', () => log.flush()),
     every(250, 'checkpoint', () => tendWriteAheadLog(store.db)),
+    every(OUTBOX_POLL_MS, 'outbox', () => outbox.poll()),
     every(1000, 'activity', () => activity.flush()),
     every(1000, 'traffic', recordTraffic),
     every(1000, 'token_key', async () => notice.giveIfDue({ hasNewCallers: await recordCallers() })),
@@ -74,7 +76,7 @@ export function startBackground(
   ];
   return async () => {
     stop.abort();
-    await Promise.all(running);
+    await Promise.all([...running, outbox.close()]);
     await Promise.all([log.flush(true), activity.flush(), recordTraffic(), recordCallers(), signOff(store)]).catch(
       (err: unknown) => logger.error({ err }, 'the last sign-ins were not written to the audit log'),
     );

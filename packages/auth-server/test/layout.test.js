@@ -14,6 +14,7 @@ const LAYERS = [
   ['tokens'],
   ['sessions'],
   ['sign-in'],
+  ['outbox'],
   ['users', 'clients', 'keys', 'passwords'],
   ['storage'],
   ['embedding'],

@@ -21,6 +21,7 @@ import { BEAT_MS, reportedClockErrorMs } from '../storage/heartbeat.js';
 import type { Store } from '../storage/store.js';
 import type { JsonOption } from './command.js';
 import { type Finding, finding } from './finding.js';
+import { logoutFindings } from './logout-findings.js';
 import { springFindings } from './spring-findings.js';
 
 async function clockFinding({ db, clock }: Store): Promise<Finding> {
@@ -137,7 +138,12 @@ async function examine(switchedAtMs: number | undefined): Promise<Finding[]> {
     const settings = await readSettings(process.env);
     check = 'database';
     services = await openServices(settings, { isCommand: true });
-    for (const group of [setUpFindings(services), directoryFindings(services), springFindings(services, switchedAtMs)])
+    for (const group of [
+      setUpFindings(services),
+      directoryFindings(services),
+      logoutFindings(services.store),
+      springFindings(services, switchedAtMs),
+    ])
       for await (const found of group) findings.push(found);
   } catch (error) {
     if (check === 'database' && /master key/i.test(messageOf(error))) check = 'master key';

@@ -5,6 +5,7 @@ import { newId } from '../storage/ids.js';
 import { hasFormerTimelines, noteEnding, revokeSubject } from '../storage/timelines.js';
 import { touchClient } from './change-log.js';
 import { type Client, type ClientView, clientView, DEFAULT_CONFIG, requireCoherent } from './client.js';
+import { announceEnding, logoutTargetOf } from './logout-targets.js';
 
 type ClientRow = Pick<
   Client,
@@ -107,6 +108,9 @@ export async function applyClientPatch(
       before[list].some((item) => !after[list].includes(item)),
     );
   if (endsSessions) {
+    // Before the stamp is replaced, since the sessions have the old one.
+    const target = logoutTargetOf(after);
+    if (target) await announceEnding(work, { of: 'client', target });
     Object.assign(after, { sessionStamp: newId(), sessionsEndedAtMs: work.nowMs });
     await noteEnding(work, `client ${id}`);
   }
@@ -125,6 +129,8 @@ export async function deleteClient(work: Change, id: string): Promise<void> {
   const client = await requireClient(work.db, id);
   await noteEnding(work, `client ${id}`);
   await revokeSubject(work, `client ${id}`, client.tokenStamp, await work.horizon('access', id));
+  const target = logoutTargetOf(client);
+  if (target) await announceEnding(work, { of: 'client', target: { ...target, isRemoved: true } });
   await rememberLifetimes(work, client);
   await work.db('clients').where({ id }).delete();
   await touchClient(work, id);

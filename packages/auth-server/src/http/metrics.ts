@@ -1,5 +1,6 @@
 import { gauge, httpMetrics } from '@keyturn/service/metrics';
 import { Counter, Registry } from 'prom-client';
+import { LOGOUT } from '../outbox/logout.js';
 import type { Services } from './services.js';
 
 const MAX_CLIENT_LABELS = 200;
@@ -11,7 +12,16 @@ export interface Metrics {
   grant(clientId: string, type: string, result: string): void;
 }
 
-export function createMetrics({ store, watcher, keys, passwords, feed, activity }: Services): Metrics {
+/** Gives the first clients that it meets a label each, and the rest one together. */
+function clientLabels(): (clientId: string) => string {
+  const labelled = new Set<string>();
+  return (clientId) => {
+    if (labelled.size < MAX_CLIENT_LABELS) labelled.add(clientId);
+    return labelled.has(clientId) ? clientId : '(other)';
+  };
+}
+
+export function createMetrics({ store, watcher, keys, passwords, feed, activity, outbox }: Services): Metrics {
   const registry = new Registry();
   const registers = [registry];
   const grants = new Counter({
@@ -26,7 +36,16 @@ export function createMetrics({ store, watcher, keys, passwords, feed, activity 
     labelNames: ['client'],
     registers,
   });
-  const labelled = new Set<string>();
+  const logouts = new Counter({
+    name: 'keyturn_logout_deliveries_total',
+    help: 'Attempts to send a logout token, by client and result',
+    labelNames: ['client', 'result'],
+    registers,
+  });
+  const [passwordLabelOf, logoutLabelOf] = [clientLabels(), clientLabels()];
+  outbox.onAttempt(({ kind, recipient }, result) => {
+    if (kind === LOGOUT) logouts.inc({ client: logoutLabelOf(recipient), result });
+  });
   gauge(registry, 'keyturn_hash_queue_depth', 'Password hashes running or waiting', () => passwords.queue.depth, 'sum');
   gauge(
     registry,
@@ -59,9 +78,7 @@ export function createMetrics({ store, watcher, keys, passwords, feed, activity 
     grant(clientId, type, result) {
       grants.inc({ type, result });
       activity.count(clientId, type, result === 'granted' ? 'granted' : 'refused');
-      if (type !== 'password' || result !== 'granted') return;
-      if (labelled.size < MAX_CLIENT_LABELS) labelled.add(clientId);
-      byClient.inc({ client: labelled.has(clientId) ? clientId : '(other)' });
+      if (type === 'password' && result === 'granted') byClient.inc({ client: passwordLabelOf(clientId) });
     },
   };
 }

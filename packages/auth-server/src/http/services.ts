@@ -3,6 +3,7 @@ import type { PublishedClientKeys } from '../clients/published-keys.js';
 import type { KeyCache } from '../keys/cache.js';
 import type { Rotator } from '../keys/rotation.js';
 import type { Vault } from '../keys/vault.js';
+import type { Outbox } from '../outbox/outbox.js';
 import type { Passwords } from '../passwords/passwords.js';
 import type { Feed } from '../sessions/feed.js';
 import type { SessionRenewer } from '../sessions/renewal.js';
@@ -48,4 +49,5 @@ export interface Services {
   issuer: TokenIssuer;
   reader: TokenReader;
   feed: Feed;
+  outbox: Outbox;
 }

@@ -1,5 +1,6 @@
 import type { Database } from '@keyturn/service/database/open';
 import { notFound } from '@keyturn/service/problem';
+import { announceEnding } from '../clients/logout-targets.js';
 import { type AuditedStore, type Change, change, issuedByMs, tokenHorizon } from '../storage/change.js';
 import { type Clock, MAX_CLOCK_LEAD_MS } from '../storage/clock.js';
 import { type Counters, readCounters } from '../storage/counters.js';
@@ -85,6 +86,18 @@ async function voidKey(work: Change, { kid, use }: KeyRecord): Promise<void> {
   await work.audit('key.revoked', kid);
 }
 
+/** A session whose refresh token a revoked key has signed cannot go on. */
+async function announceSessionsOf(work: Change, { use, activatedAtMs, retiredAtMs }: KeyRecord): Promise<void> {
+  if (use !== 'refresh' || activatedAtMs === null) return;
+  const revokedAtMs = work.latestMs;
+  await announceEnding(work, {
+    of: 'key',
+    signedFromMs: activatedAtMs,
+    signedUntilMs: retiredAtMs ?? revokedAtMs,
+    revokedAtMs,
+  });
+}
+
 export const scheduleTimes = (clock: Clock): ScheduleTimes => ({
   nowMs: clock.unsteppedMs(),
   earliestMs: clock.earliestMs(),
@@ -153,8 +166,10 @@ export class Rotator {
       (ring, moment) => without(ring, kid, moment),
       async (_keys, work, before) => {
         const key = before.find((found) => found.kid === kid);
-        if (key) await voidKey(work, key);
-        else if (!mayBeGone) throw notFound(`No key has the id ${kid}`);
+        if (key) {
+          await voidKey(work, key);
+          await announceSessionsOf(work, key);
+        } else if (!mayBeGone) throw notFound(`No key has the id ${kid}`);
       },
     );
   }

@@ -4,6 +4,7 @@ import { newId } from '../storage/ids.js';
 import type { Store } from '../storage/store.js';
 import { findUserWithStamp } from '../users/queries.js';
 import type { User } from '../users/user.js';
+import { sessionsToAnnounce } from './logouts.js';
 
 /** Counted from the password, however often the browser comes back. */
 export const BROWSER_SIGN_IN_MS = 12 * 3_600_000;
@@ -73,12 +74,13 @@ export async function endBrowserSignIns({ db }: Store, which: { browserId: strin
   return db('browserSignIns').where(which).delete();
 }
 
-/** Who would lose a sign-in or a session if these browsers were signed out. */
+/** Who would lose a sign-in, a session or an app's own session if these browsers were signed out. */
 export async function usersOfBrowsers({ db, now }: Store, browserIds: readonly string[]): Promise<string[]> {
   const liveIn = (table: string): Knex.QueryBuilder =>
     db(table).whereIn('browserId', browserIds).where('expiresAtMs', '>', now());
   return [
     ...(await liveIn('browserSignIns').pluck('userId')),
     ...(await liveIn('sessions').whereNull('endedAtMs').pluck('userId')),
+    ...(await sessionsToAnnounce(db).whereIn('browserId', browserIds).whereNull('endedAtMs').pluck('userId')),
   ];
 }

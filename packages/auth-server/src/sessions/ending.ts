@@ -5,18 +5,21 @@ import type { Store } from '../storage/store.js';
 import { anchorOf, rootOf } from '../storage/timeline-ids.js';
 import { hasFormerTimelines, noteEnding, revokeEverywhere, revokeInFormerTimelines } from '../storage/timelines.js';
 import { endBrowserSignIns } from './browser-sign-ins.js';
+import { announceEnd } from './logouts.js';
 import { browserSubject } from './lost-sessions.js';
 import type { SessionRow } from './rows.js';
 
 /** A random id, or a digest of a code or an old server's token. */
 const SESSION_ID = /^[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}$/;
 
-async function end(work: Change, { id, clientId, userId, sweepAtMs }: SessionRow, event: string): Promise<void> {
+async function end(work: Change, session: SessionRow, event: string): Promise<void> {
+  const { id, clientId, userId, sweepAtMs } = session;
   const of = clientId || undefined;
   // The row must outlast every refresh token, or one that a restore has forgotten would bring the session back.
   const keptUntilMs = Math.max(sweepAtMs, await work.horizon('refresh', of));
   await work.db('sessions').where({ id }).update({ endedAtMs: work.nowMs, sweepAtMs: keptUntilMs });
   await revokeEverywhere(work, id, id, await work.horizon('access', of));
+  await announceEnd(work, session);
   const user = await work.db('users').where({ id: userId }).first('username');
   await work.audit(event, user?.username ?? userId, { session: id, clientId });
 }

@@ -3,6 +3,9 @@ import { newId } from '../storage/ids.js';
 import { inTimeline } from '../storage/timeline-ids.js';
 import type { User } from '../users/user.js';
 
+/** An app's own session can outlast its tokens. If it takes logouts, a session's row is kept this long to send one. */
+const APP_SESSION_MS = 30 * 86_400_000;
+
 /** `apis`: the client's audiences, with the user's authorities. `identity`: userinfo, and nothing else. */
 export type Reach = 'apis' | 'identity';
 
@@ -82,7 +85,11 @@ export function newSession(start: SessionStart, nowMs: number): Session {
     refreshedAtMs: nowMs,
     expiresAtMs,
     endsAtMs,
-    sweepAtMs: Math.max(expiresAtMs, nowMs + client.accessTtlMs),
+    sweepAtMs: Math.max(
+      expiresAtMs,
+      nowMs + client.accessTtlMs,
+      client.backchannelLogoutUri ? nowMs + APP_SESSION_MS : 0,
+    ),
     endedAtMs: null,
     timeline,
     uptimeOffsetMs: null,

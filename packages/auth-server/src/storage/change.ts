@@ -28,6 +28,7 @@ export interface Change {
   /** As the clock's methods of these names. */
   earliestMs: number;
   latestMs: number;
+  uptimeMs: number;
   /** No token has been issued at a later time than this, by any server's clock. */
   issuedByMs: number;
   /** The storage can be replaced under an open pool. */
@@ -90,6 +91,7 @@ function changeIn(db: Database, counters: Counters, { clock, now, actor, address
     nowMs,
     earliestMs,
     latestMs: clock.latestMs(),
+    uptimeMs: clock.uptimeMs(),
     issuedByMs: lastIssuedMs,
     canMove: isPostgres(db),
     counters,

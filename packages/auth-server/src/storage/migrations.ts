@@ -7,6 +7,7 @@ import { roleRemoval } from './migrations/005-role-removal.js';
 import { attributesAndStoredTokens } from './migrations/006-attributes-and-stored-tokens.js';
 import { tokenKeyCallers } from './migrations/007-token-key-callers.js';
 import { audiencesAndSingleUse } from './migrations/008-audiences-and-single-use.js';
+import { outbox } from './migrations/009-outbox.js';
 
 /** Released migrations never change. Add a new one after them. */
 export const SCHEMA: Schema = {
@@ -21,6 +22,7 @@ export const SCHEMA: Schema = {
     '006-attributes-and-stored-tokens': attributesAndStoredTokens,
     '007-token-key-callers': tokenKeyCallers,
     '008-audiences-and-single-use': audiencesAndSingleUse,
+    '009-outbox': outbox,
   },
 };
 
@@ -49,4 +51,5 @@ export const TABLES = {
   storedTokens: 'id',
   tokenKeyCallers: 'id',
   spentIds: 'digest',
+  outbox: 'id',
 } as const;

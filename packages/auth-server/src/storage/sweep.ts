@@ -4,6 +4,7 @@ import { newestEntryPast } from './audit.js';
 import { readCounters } from './counters.js';
 import { idsOf, inBatches } from './in-batches.js';
 import { TABLES } from './migrations.js';
+import { ABANDONED_KEPT_MS } from './outbox-rows.js';
 import type { Store } from './store.js';
 
 const BATCH = 500;
@@ -36,6 +37,7 @@ export async function sweep(
     await deleteBefore(table, 'expiresAtMs', nowMs - KEPT_MS);
   // Less than a day, since a busy server writes one for each request.
   await deleteBefore('spentIds', 'expiresAtMs', nowMs - SPENT_IDS_KEPT_MS);
+  await deleteBefore('outbox', 'abandonedAtMs', nowMs - ABANDONED_KEPT_MS);
   await deleteBefore('activity', 'atMs', nowMs - ACTIVITY_RETENTION_MS);
   await deleteBefore('audit', 'atMs', nowMs - audit.auditRetention);
 

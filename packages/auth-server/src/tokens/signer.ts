@@ -71,6 +71,10 @@ export class TokenSigner {
     return sign(claims, REFRESH_TYPE, this.keys.ring.signers.refresh);
   }
 
+  logoutToken(claims: object): Promise<string> {
+    return sign(claims, LOGOUT_TYPE, this.keys.ring.signers.access);
+  }
+
   /** It always has `at_hash`, which is how guards know that it is not an access token. */
   idToken(claims: object, accessToken: string): Promise<string> {
     const key = this.keys.ring.signers.access;

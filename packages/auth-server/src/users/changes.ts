@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { isDuplicate } from '@keyturn/service/database/errors';
 import { conflict, notFound } from '@keyturn/service/problem';
+import { announceEnding } from '../clients/logout-targets.js';
 import { type AuditedStore, type Change, change } from '../storage/change.js';
 import { newId } from '../storage/ids.js';
 import { evictImport, seemsImporting } from '../storage/import-lease.js';
@@ -43,6 +44,9 @@ async function revokeTokens(work: Change, user: User): Promise<void> {
   if (identity) await revokeInFormerTimelines(work, anchorOf(identity));
 }
 
+const announceUserEnding = (work: Change, { id, sessionStamp }: User): Promise<void> =>
+  announceEnding(work, { of: 'user', userId: id, userStamp: sessionStamp });
+
 /** Every change to a user comes through here, so that what it must revoke is decided in one place. */
 export async function patchUser(work: Change, before: User, event: string, patch: Partial<User>): Promise<User> {
   const after = { ...before, ...patch };
@@ -63,7 +67,10 @@ export async function patchUser(work: Change, before: User, event: string, patch
     ...(losesAccess && { tokenStamp: newId() }),
   };
   if (Object.keys(update).length === 0) return before;
-  if (endsSessions) await noteEnding(work, `user ${before.id}`);
+  if (endsSessions) {
+    await noteEnding(work, `user ${before.id}`);
+    await announceUserEnding(work, before);
+  }
   if (losesAccess) await revokeTokens(work, before);
   await writeUserFields(work.db, { ...before, ...update }, Object.keys(update));
   if (patch.authorities) await ensureRoles(work, after.authorities);
@@ -96,5 +103,6 @@ export async function deleteUser(work: Change, id: string): Promise<void> {
   if (!user) return;
   await work.db('users').where({ id }).delete();
   await revokeTokens(work, user);
+  await announceUserEnding(work, user);
   await work.audit('user.removed', user.username);
 }

@@ -17,10 +17,23 @@ import type { Pages } from './pages.js';
 import { pageRoute, seeOther } from './pages.js';
 import { postAsGet, readQuery } from './post-as-get.js';
 
+function OwnSessions(): VNode {
+  return (
+    <p>
+      Apps that take sign-out notices from this service are told to sign you out too. Any other app may keep you signed
+      in: sign out in that app itself.
+    </p>
+  );
+}
+
 function Confirmation({ action, secret }: { action: string; secret: string }): VNode {
   return (
     <>
-      <p>This signs you out of every app that you signed in to in this browser. To stay signed in, close this page.</p>
+      <p>
+        This signs this browser out, and ends the access of every app that you signed in to in it. To stay signed in,
+        close this page.
+      </p>
+      <OwnSessions />
       <form method="post" action={action}>
         <Hidden name="xsrf" value={secret} />
         <button type="submit" name="logout" value="yes" autofocus>
@@ -34,7 +47,8 @@ function Confirmation({ action, secret }: { action: string; secret: string }): V
 function SignedOut(): VNode {
   return (
     <>
-      <p>The sessions that were begun in this browser have ended. An app may take a while to notice.</p>
+      <p>The sessions that were begun in this browser have ended.</p>
+      <OwnSessions />
       <p>
         This did not reach other devices, or sessions of which this browser has no record: those begun before its
         cookies were cleared, or before this service kept one. Sign out in such an app itself.
