@@ -142,11 +142,12 @@ describe('the device', () => {
 
   test.each([
     ['is disabled', ({ user }) => site.admin('PATCH', `/users/${user[0]}`, { enabled: false })],
+    ['has all sessions revoked', ({ user }) => site.admin('DELETE', `/users/${user[0]}/sessions`)],
     ['signs out', ({ agent }) => agent.open(`${site.url}/oauth/logout`).then(() => agent.submit({ logout: 'yes' }))],
   ])('gets nothing if the user %s after approving', async (_name, act) => {
     const [user, device] = [await site.addUser(), await begin()];
     const agent = await approve(site, device, { user });
-    expect((await act({ user, agent })).status).toBe(200);
+    expect([200, 204]).toContain((await act({ user, agent })).status);
     expect(outcome(await device.poll())).toBe(REFUSED);
   });
 
