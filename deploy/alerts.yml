@@ -42,6 +42,11 @@ groups:
         expr: keyturn_key_age_seconds > keyturn_key_rotation_seconds + 7200
         labels: { severity: ticket }
         annotations: { summary: "The signing key has not rotated on schedule; run keyturn doctor" }
+      - alert: KeyturnLogoutsFailing
+        expr: sum by (client) (increase(keyturn_logout_deliveries_total{result=~"failed|abandoned"}[15m])) > 0
+        for: 15m
+        labels: { severity: ticket }
+        annotations: { summary: "Logouts do not reach {{ $labels.client }}; run keyturn doctor" }
       - alert: KeyturnGuessing
         expr: sum(rate(keyturn_grants_total{result="throttled"}[5m])) > 1
         for: 10m

@@ -12,17 +12,19 @@ import type { User } from '../users/user.js';
 import { paging } from './admin/access.js';
 import { auditedStoreOf, callingUser, type RouteServices } from './context.js';
 
+const isBrowserGrant = (name: string): boolean => name === 'authorization_code' || name === 'device_code';
+
 /** An app that was let in by a consent page has its scopes, and no say over the account itself. */
 async function accountOwner(services: RouteServices, ctx: Koa.Context): Promise<User> {
   const user = await callingUser(services, ctx);
   const { clientId = '', sessionId = '', actor } = principal(ctx);
   // An exchanged token names the service as its client, whatever app the user let in.
-  if (actor !== undefined)
+  if (actor === clientId)
     throw new HttpError(403, 'access_denied', 'The account API is not for a service that acts for a user');
   const client = await services.clients.find(clientId);
   const stored = await services.sessions.load(rootOf(sessionId));
   // An access token can outlast its session's row. Then only the client tells how the session may have begun.
-  const couldBeFromBrowser = stored ? stored.session.browserId !== null : client?.grants.includes('authorization_code');
+  const couldBeFromBrowser = stored ? stored.session.browserId !== null : client?.grants.some(isBrowserGrant);
   if (!client || (couldBeFromBrowser && !client.firstParty))
     throw new HttpError(403, 'access_denied', 'The account API is for first-party apps only');
   return user;

@@ -62,6 +62,8 @@ export async function confirmLogout(
     throw error instanceof Problem && error.kind === 'invalid' ? invalid(NOT_SIGNED_OUT) : error;
   });
   const returnTo = ctx.response.get('location');
-  const isChangeOfUser = returnTo.startsWith(ctx.oidc.urlFor('authorization').concat('/'));
+  const isChangeOfUser = ['authorization', 'code_verification'].some((route) =>
+    returnTo.startsWith(`${ctx.oidc.urlFor(route)}/`),
+  );
   return { browserSignInId: ctx.oidc.session?.accountId, isChangeOfUser, returnTo };
 }
