@@ -13,6 +13,8 @@ const OUTAGE_GRACE_MS = HOUR;
 export class Model {
   tokens = [];
   sessions = [];
+  /** Pushed requests, and devices that a user has approved. */
+  approvals = [];
   backups = [];
   /** A guard remembers these across a restore, and so reminds the server. */
   revokedKids = new Set();
@@ -31,6 +33,12 @@ export class Model {
     endedSessions: new Set(),
     /** By session id: the generation, and the uptime at which its grace began. */
     rows: new Map(),
+    /** The ids of those approvals that can still be used. */
+    openApprovals: new Set(),
+    /** By id of a proof or an assertion: until when it must be remembered. */
+    spentIds: new Map(),
+    /** The sessions whose app is to be told of their end. */
+    owedLogouts: new Set(),
     disabled: new Set(),
     shortened: new Set(),
     blockedAt: undefined,
@@ -47,13 +55,14 @@ export class Model {
     return names.every((name) => !this.stored.disabled.has(name));
   }
 
-  noteAccessToken({ access_token: text, expires_in: seconds }, fields, { trueMs, serverMs }) {
+  noteAccessToken({ access_token: text, expires_in: seconds, token_type: type }, fields, { trueMs, serverMs }) {
     const isOpaque = CLIENTS[fields.client].tokenProfile === 'opaque';
     this.tokens.push({
       ...fields,
       number: this.tokens.length,
       text,
       isOpaque,
+      isBound: type === 'DPoP',
       kid: isOpaque ? undefined : decodeProtectedHeader(text).kid,
       expiresAtMs: (Math.floor(serverMs / 1000) + seconds) * 1000,
       promisedUntilMs: trueMs + (seconds - 1) * 1000,
@@ -77,7 +86,11 @@ export class Model {
   endSessions(which) {
     const ids = new Set(this.sessions.filter(which).map(({ id }) => id));
     for (const session of this.sessions.filter(which)) session.wasEverEnded = true;
-    for (const id of ids) this.stored.endedSessions.add(id);
+    const { endedSessions, owedLogouts, openApprovals, rows } = this.stored;
+    for (const { id, client, isDoubtful } of this.sessions.filter(which))
+      if (client === 'app' && rows.has(id) && !endedSessions.has(id) && !isDoubtful) owedLogouts.add(id);
+    for (const id of ids) endedSessions.add(id);
+    for (const { id } of this.approvals.filter(which)) openApprovals.delete(id);
     this.revokeTokens(({ sessionId }) => ids.has(sessionId));
   }
 
@@ -88,6 +101,13 @@ export class Model {
 
   /** `accept`, `refuse` or `either`, for one who checks the token at `checkerMs` by their own clock. */
   verdictOnAccess(token, trueMs, checkerMs) {
+    const own = this.#ownVerdict(token, trueMs, checkerMs);
+    if (!token.subject || own === 'refuse') return own;
+    const inherited = this.verdictOnAccess(token.subject, trueMs, checkerMs);
+    return inherited === 'accept' ? own : inherited;
+  }
+
+  #ownVerdict(token, trueMs, checkerMs) {
     if (checkerMs >= token.expiresAtMs + 5000) return 'refuse';
     const isRevoked = this.stored.revokedTokens.has(token.number) || this.revokedKids.has(token.kid);
     if (isRevoked)

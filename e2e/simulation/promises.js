@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import { rawRows } from '@keyturn/service/database/statements';
 import { DAY, HOUR, MINUTE } from '../support/in-process.js';
+import { requestWith } from './token-steps.js';
 import { ROTATION_MS } from './world.js';
 
 const nameOf = ({ number, client, user = 'its own' }) => `token ${number} (${client}, ${user})`;
@@ -22,7 +23,13 @@ async function checkGuard(model, world, index) {
     // A refusal is costly, and only time passing or a restore could undo one.
     if (verdict === 'refuse' && refused.get(token) === model.timesAtLastRead) return;
     if (verdict === 'refuse') refused.set(token, model.timesAtLastRead);
-    const refusal = await guard.verify(token.text).then(
+    // Another release's guard may know no DPoP, and must then refuse a bound token.
+    if (token.isBound && index > 1) verdict = 'refuse';
+    const checking =
+      token.isBound && index <= 1
+        ? guard.check(await requestWith(token, guardMs), 'isAuthenticated()')
+        : guard.verify(token.text);
+    const refusal = await checking.then(
       () => undefined,
       (error) => error.message,
     );

@@ -1,142 +1,42 @@
 import assert from 'node:assert/strict';
 import fc from 'fast-check';
-import { decodeJwt } from 'jose';
 import * as clients from '../../packages/auth-server/dist/clients/clients.js';
 import { readKeys } from '../../packages/auth-server/dist/keys/rotation.js';
-import { GRANTS } from '../../packages/auth-server/dist/oauth/grants/all.js';
 import { revoke } from '../../packages/auth-server/dist/oauth/token-status.js';
-import { beginBrowserSignIn } from '../../packages/auth-server/dist/sessions/browser-sign-ins.js';
 import { revokeSession, signOutBrowser } from '../../packages/auth-server/dist/sessions/ending.js';
 import { change } from '../../packages/auth-server/dist/storage/change.js';
 import { sweep } from '../../packages/auth-server/dist/storage/sweep.js';
 import { updateUser } from '../../packages/auth-server/dist/users/changes.js';
 import { findUser } from '../../packages/auth-server/dist/users/queries.js';
 import { DAY, HOUR, MINUTE } from '../support/in-process.js';
-import { CLIENTS, cheapHash, clientFields, PASSWORD, USERS } from './world.js';
+import {
+  browser,
+  client,
+  grant,
+  lifetimesOf,
+  limitFault,
+  mendClocks,
+  noteStart,
+  onSession,
+  pick,
+  present,
+  refresh,
+  server,
+  signIn,
+  timesAt,
+  user,
+  wait,
+  which,
+} from './actions.js';
+import { APPROVAL_STEPS } from './approval-steps.js';
+import { LOGOUT_STEPS } from './logout-steps.js';
+import { TOKEN_STEPS } from './token-steps.js';
+import { CLIENTS, cheapHash, clientFields, PASSWORD } from './world.js';
 
 // A step is its arguments, a weight, and what it does to the world and to the model. To add one, add an entry to STEPS.
 
-/** Keyturn promises nothing of a clock that stays wrong for longer. */
-const LONGEST_FAULT_MS = 30 * MINUTE;
-const NOTICE_MS = 7000;
 /** As many as the key set's ETag names. */
 const [MAX_RESTORES, MAX_REVOKED_KEYS] = [4, 16];
-
-const server = fc.constantFrom(0, 1);
-const user = fc.constantFrom(...USERS);
-const client = fc.constantFrom('app', 'app', 'brief', 'opaque');
-const browser = fc.constantFrom('left', 'right');
-/** Counts back from the newest. */
-const which = fc.constantFrom(0, 0, 0, 1, 1, 2, 3, 5, 8);
-const pick = (list, back) => list.at(-1 - (back % list.length));
-
-const isClockRight = (world, index) => Math.abs(world.servers[index].store.now() - world.trueMs) < 1000;
-const timesAt = (world, index) => ({ trueMs: world.trueMs, serverMs: world.servers[index].store.now() });
-
-function lifetimesOf(id, isShort) {
-  const { accessTtlMs, refreshTtlMs, sessionTtlMs } = CLIENTS[id];
-  const share = isShort ? 1 / 6 : 1;
-  return { accessTtlMs: accessTtlMs * share, refreshTtlMs: refreshTtlMs * share, sessionTtlMs };
-}
-
-/** Gives the tokens, or the problem that the client is told of. */
-async function grant(world, index, type, clientId, parameters, { address = 'app', adapt = (found) => found } = {}) {
-  const services = world.servers[index];
-  const found = services.clients.get(clientId);
-  if (!found) return { problem: { status: 401, message: 'The client is unknown' } };
-  try {
-    const authorization = await GRANTS[type].authorize(services, { client: found, parameters, address });
-    return { tokens: await services.issuer.issue(await adapt(authorization)) };
-  } catch (problem) {
-    if (problem.name !== 'Problem') throw problem;
-    return { problem };
-  }
-}
-
-/** A clock that is behind must not shorten a session by more than the time that no server could count. */
-function noteRefreshToken({ model, world }, session, text) {
-  const token = model.refreshTokenOf(text);
-  const { refreshTtlMs, sessionTtlMs } = lifetimesOf(session.client, model.stored.shortened.has(session.client));
-  const dueMs = Math.min(world.trueMs + refreshTtlMs, session.begunAtMs + sessionTtlMs);
-  const isNew = session.tokens.every(({ generation }) => generation < token.generation);
-  const row = model.stored.rows.get(session.id);
-  if (token.generation >= row.generation) row.expiresAtMs = token.expiresAtMs;
-  if (isNew) assert.ok(token.expiresAtMs > dueMs - model.lostMs - 5000, 'a session was cut short');
-  session.tokens.push(token);
-  return token;
-}
-
-async function signIn(context, { server, user, client, browser }) {
-  const { model, world } = context;
-  const adapt = async (authorization) => {
-    if (!browser) return authorization;
-    await beginBrowserSignIn(world.servers[server].store, browser, authorization.signIn.user);
-    return { ...authorization, signIn: { ...authorization.signIn, browserId: browser } };
-  };
-  const { tokens, problem } = await grant(
-    world,
-    server,
-    'password',
-    client,
-    { username: user, password: PASSWORD },
-    {
-      adapt,
-      address: `address ${world.trueMs}`,
-    },
-  );
-  const isDue = model.isAdmitted(user, client) && !(user === 'dora' && world.isDirectoryDown);
-  assert.equal(tokens !== undefined, isDue, `signing in gave: ${problem?.message ?? 'tokens'}`);
-  if (!tokens) return;
-  const session = {
-    id: decodeJwt(tokens.refresh_token).sid,
-    user,
-    client,
-    browser,
-    tokens: [],
-    begunAtMs: world.trueMs,
-  };
-  model.sessions.push(session);
-  model.stored.rows.set(session.id, { generation: 0 });
-  session.held = noteRefreshToken(context, session, tokens.refresh_token);
-  model.noteAccessToken(tokens, { user, client, browser, sessionId: session.id }, timesAt(world, server));
-}
-
-function outcomeOf({ tokens, problem }) {
-  if (tokens) return 'tokens';
-  if (problem.status === 503) return 'later';
-  return problem.message.includes('already been used') ? 'ended' : 'refused';
-}
-
-/** Returns the new refresh token, if any. */
-async function present(context, server, session, token) {
-  const { model, world } = context;
-  const outcomes = model.outcomesOfRefresh(session, token, {
-    ...timesAt(world, server),
-    isClockRight: isClockRight(world, server),
-    isMisled: model.misled.has(server) && !isClockRight(world, server),
-    isDirectoryDown: world.isDirectoryDown,
-  });
-  const answer = await grant(world, server, 'refresh_token', session.client, { refresh_token: token.text });
-  const outcome = outcomeOf(answer);
-  const said = `${outcome} (${answer.problem?.message ?? 'ok'})`;
-  assert.ok(outcomes.has(outcome), `a refresh gave ${said}, not ${[...outcomes].join(' or ')}`);
-  model.noteRefresh(session, token, outcome, answer.problem?.message.includes('sign-in source'));
-  if (!answer.tokens) return undefined;
-  const { user, client, browser, id: sessionId } = session;
-  model.noteAccessToken(answer.tokens, { user, client, browser, sessionId }, timesAt(world, server));
-  const { refresh_token: text } = answer.tokens;
-  return text === token.text ? token : noteRefreshToken(context, session, text);
-}
-
-const onSession =
-  (run) =>
-  (context, { which, ...rest }) =>
-    context.model.sessions.length > 0 && run(context, pick(context.model.sessions, which), rest);
-
-async function refresh(context, session, { server }) {
-  const next = await present(context, server, session, session.held);
-  if (next) Object.assign(session, { previous: session.held, held: next });
-}
 
 async function revokeByClient(services, clientId, token) {
   const found = services.clients.get(clientId);
@@ -205,44 +105,33 @@ const CHANGES = {
       model.stored.endedSessions.has(session.id) || session.tokens.every((token) => token.expiresAtMs < audited.now());
     assert.ok(isDone || isOver || session.isDoubtful, 'a live session could not be revoked');
     if (isDone) model.endSessions((found) => found === session);
+    // It may have signed the session's browser out too.
+    for (const approval of model.approvals) approval.isDoubtful ||= approval.user === session.user;
   },
 };
-const someChange = fc.record({ kind: fc.constantFrom(...Object.keys(CHANGES)), user, client, browser, which });
+const someChange = fc.record({
+  kind: fc.constantFrom(...Object.keys(CHANGES)),
+  user,
+  client: fc.constantFrom('app', ...Object.keys(CLIENTS)),
+  browser,
+  which,
+});
 
 const applyChange = (context, services, { kind, ...target }) =>
   CHANGES[kind](context, services, { ...services.store, actor: 'operator' }, target);
 
-function mendClocks({ model, world }) {
-  world.errors = {};
-  if (model.faultSinceMs !== undefined) model.lastFaultMs = world.trueMs;
-  model.faultSinceMs = undefined;
-}
-
-/** Call before time passes. */
-function limitFault(context, ms) {
-  const { faultSinceMs } = context.model;
-  if (faultSinceMs !== undefined && context.world.trueMs + ms - faultSinceMs > LONGEST_FAULT_MS) mendClocks(context);
-}
-
-function noteStart({ model, world }, ...indexes) {
-  for (const index of indexes) model.misled[isClockRight(world, index) ? 'delete' : 'add'](index);
-}
-
-async function wait(context, ms) {
-  const { model, world } = context;
-  limitFault(context, ms);
-  // The servers must see a clock that has just been moved before a long wait is skipped.
-  const firstMs = model.wasFaultWithin(NOTICE_MS, world.trueMs) ? Math.min(ms, NOTICE_MS) : 0;
-  await world.wait(firstMs);
-  await world.wait(ms - firstMs);
-  model.stored.uptime.ms += ms;
-}
-
 const STEPS = {
-  'sign in': [10, { server, user, client, browser: fc.constantFrom(undefined, undefined, 'left', 'right') }, signIn],
+  ...TOKEN_STEPS,
+  ...APPROVAL_STEPS,
+  ...LOGOUT_STEPS,
+  'sign in': [
+    10,
+    { server, user, client, browser: fc.constantFrom(undefined, undefined, 'left', 'right'), isNarrow: fc.boolean() },
+    signIn,
+  ],
   'get a client token': [
     1,
-    { server, client },
+    { server, client: fc.constantFrom('app', 'brief', 'opaque') },
     async ({ model, world }, { server, client }) => {
       const { tokens, problem } = await grant(world, server, 'client_credentials', client, {});
       assert.equal(tokens !== undefined, model.isAdmitted(client), problem?.message);

@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import argon2 from 'argon2';
+import { decodeJwt } from 'jose';
 import { openServices } from '../../packages/auth-server/dist/assemble.js';
 import { insertClient } from '../../packages/auth-server/dist/clients/clients.js';
 import { readKeys, scheduleTimes } from '../../packages/auth-server/dist/keys/rotation.js';
@@ -12,6 +13,7 @@ import { change } from '../../packages/auth-server/dist/storage/change.js';
 import { setCounters } from '../../packages/auth-server/dist/storage/counters.js';
 import { BEAT_MS, beat, signOff } from '../../packages/auth-server/dist/storage/heartbeat.js';
 import { insertUser } from '../../packages/auth-server/dist/users/changes.js';
+import { newClientKey } from '../support/client-keys.js';
 import { DAY, HOUR, MINUTE } from '../support/in-process.js';
 import { postgresPlace, scratchDirectory, sqlitePlace } from './databases.js';
 import { ConnectedGuard, ISSUER } from './network.js';
@@ -21,8 +23,14 @@ export const ROTATION_MS = 3 * DAY;
 export const PASSWORD = 'simulated';
 /** The last is in a directory. */
 export const USERS = ['ann', 'bob', 'dora'];
+export const AUDIENCES = ['api', 'other'];
+export const PHONE_KEY = await newClientKey();
+const USUAL = { accessTtlMs: HOUR, refreshTtlMs: 2 * DAY, sessionTtlMs: 5 * DAY };
 export const CLIENTS = {
-  app: { accessTtlMs: HOUR, refreshTtlMs: 2 * DAY, sessionTtlMs: 5 * DAY },
+  app: { ...USUAL, backchannelLogoutUri: 'https://app.example.org/logout' },
+  /** Its tokens are bound to its key. */
+  phone: { ...USUAL, secretHash: null, grants: ['password', 'refresh_token'] },
+  service: { ...USUAL, accessTtlMs: 20 * MINUTE, grants: ['token_exchange'], exchangeFrom: ['api'] },
   brief: { accessTtlMs: MINUTE, refreshTtlMs: HOUR, sessionTtlMs: DAY, tokenProfile: 'rfc9068', refresh: 'reuse' },
   opaque: { accessTtlMs: 12 * HOUR, refreshTtlMs: 30 * DAY, sessionTtlMs: 365 * DAY, tokenProfile: 'opaque' },
 };
@@ -35,7 +43,7 @@ export const clientFields = (id) => ({
   secretHash: 'unused',
   grants: ['password', 'refresh_token', 'client_credentials'],
   scopes: ['read', 'write'],
-  audiences: ['api'],
+  audiences: AUDIENCES,
   ...CLIENTS[id],
 });
 
@@ -45,6 +53,9 @@ export class World {
   /** By how much each clock is wrong. */
   errors = {};
   isDirectoryDown = false;
+  isAppDown = false;
+  /** The `sid` of each logout that the app has taken, and of each that it has missed. */
+  logouts = { taken: [], missed: [] };
   servers = [];
   guards = [];
   #beatAtMs = this.trueMs;
@@ -95,6 +106,11 @@ export class World {
     };
     return openServices(this.settings, {
       sources: [{ name: 'directory', signIn: ask, lookUp: ask }],
+      logoutFetch: async (_url, { body }) => {
+        const { sid } = decodeJwt(new URLSearchParams(body).get('logout_token'));
+        this.logouts[this.isAppDown ? 'missed' : 'taken'].push(sid);
+        return new Response(null, { status: this.isAppDown ? 502 : 200 });
+      },
       clocks: {
         systemMs: () => this.clockOf(`server ${index}`),
         monotonicMs: () => this.trueMs - bootMs,
