@@ -3,10 +3,12 @@ import { decodeJwt } from 'jose';
 import * as openid from 'openid-client';
 import { beforeAll, expect, test } from 'vitest';
 import { discover } from './support/client-keys.js';
+import { BROWSER_CLIENT, tokensFor } from './support/code-flow.js';
 import { outcome, send } from './support/http.js';
 import { MINUTE, startWithClock } from './support/in-process.js';
 import { Site } from './support/site.js';
 import { suiteScope } from './support/suites.js';
+import { UserAgent } from './support/user-agent.js';
 
 const scope = suiteScope();
 const JOHN = ['john.doe', 'jwtpass'];
@@ -80,6 +82,14 @@ test('a session that began narrow stays so, and a wider request does not spend i
   const { sid } = decodeJwt(tokens.access_token);
   const { items } = (await site.admin('GET', `/sessions?client=${auth[0]}`)).body;
   expect(items.find(({ id }) => id === sid).audiences).toEqual([ALL[2]]);
+});
+
+test('a third party’s narrow session can be refreshed for identity alone', async () => {
+  const own = await site.addClient({ ...BROWSER_CLIENT, firstParty: false, audiences: ALL });
+  const tokens = await tokensFor(new UserAgent(site.url), site, own, { resource: ALL[0] });
+  const refresh = (form) => site.refresh(tokens, { auth: own, form: { scope: 'openid', ...form } });
+  expect(outcome(await refresh({ resource: ALL[0] }))).toBe('400 invalid_target');
+  expect(audiencesOf((await refresh()).body)).toEqual(['keyturn-userinfo']);
 });
 
 test('a narrow session whose audience the client has lost gets no token, least of all one for every API', async () => {

@@ -5,6 +5,7 @@ import { decodeJwt, decodeProtectedHeader } from 'jose';
 import { beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { sweep } from '../packages/auth-server/dist/storage/sweep.js';
 import { createGuard } from '../packages/guard/dist/index.js';
+import { newClientKey } from './support/client-keys.js';
 import { BROWSER_CLIENT, codeFor, exchangeCode, tokensFor } from './support/code-flow.js';
 import { atOnce, outcome, send } from './support/http.js';
 import { DAY, HOUR, MINUTE, startWithClock } from './support/in-process.js';
@@ -211,6 +212,20 @@ describeOnEachDatabase('a logout token is sent', (database) => {
     expect(sidsIn(await told(old.clientId))).toEqual([old.sid]);
     expect(outcome(await context.site.refresh(old.tokens, { auth: old.auth }))).toBe('400 invalid_grant');
     expect(outcome(await context.site.refresh(renewed, { auth: old.auth }))).toBe('200');
+  });
+
+  test('for a reused token by the key that signed its bound successor', async () => {
+    const { site, server } = context;
+    const { auth, tokens, clientId, sid } = await signIn({ client: { public: true, refresh: 'reuse' } });
+    await server.travel(MINUTE);
+    await admin('POST', '/keys/rotate', { now: true });
+    await server.travel(MINUTE);
+    const headers = { dpop: await (await newClientKey()).proof('POST', `${site.url}/oauth/token`) };
+    const { body: bound } = await site.refresh(tokens, { auth, headers });
+    await admin('DELETE', `/keys/${decodeProtectedHeader(tokens.refresh_token).kid}`);
+    expect(await told(clientId)).toEqual([]);
+    await admin('DELETE', `/keys/${decodeProtectedHeader(bound.refresh_token).kid}`);
+    expect(sidsIn(await told(clientId))).toEqual([sid]);
   });
 
   test('weeks after the access token of an app with no refresh grant expired, but not for the expiry', async () => {

@@ -236,6 +236,21 @@ describe('the pages', () => {
     expect(decodeJwt((await device.poll()).body.access_token).amr).toEqual(['pwd', 'otp', 'mfa']);
   });
 
+  test('go on as the user who signs in there, after another has signed in in a second tab', async () => {
+    const [device, agent, user] = [await begin(), new UserAgent(site.url), await site.addUser()];
+    await agent.open(device.verification_uri_complete);
+    const [submitFirstTab, itsCookies] = [agent.filledIn({ username: user[0], password: user[1] }), agent.cookies];
+    await atConsent(site, await begin(), { agent });
+    // A browser keeps these for each page's own path.
+    for (const cookie of itsCookies.filter((pair) => /^keyturn_(interaction|resume)/.test(pair)))
+      agent.keepCookie(cookie);
+    await submitFirstTab();
+    // The provider's form that posts itself, to sign the other one out.
+    expect((await agent.submit()).text).toContain(device.user_code);
+    await agent.submit({ consent: 'allow' });
+    expect(decodeJwt((await device.poll()).body.access_token).user_name).toBe(user[0]);
+  });
+
   test('nothing but the consent page’s own form approves', async () => {
     const [device, other] = [await begin(), await begin()];
     const [agent, elsewhere] = [await atConsent(site, device), await atConsent(site, other)];

@@ -118,6 +118,8 @@ test.each([
   ['an old time', () => ({ claims: { iat: now() - 400 } }), 'iat'],
   ['a future time', () => ({ claims: { iat: now() + 400 } }), 'iat'],
   ['no id', () => ({ claims: { jti: undefined } }), 'jti'],
+  ['an empty nonce', () => ({ claims: { nonce: '' } }), 'nonce'],
+  ['a list for a part of its key', () => ({ header: { jwk: { ...key.jwk, x: [key.jwk.x] } } }), 'jwk'],
   ['another type', () => ({ header: { typ: 'JWT' } }), 'typ'],
   ['another’s public key', () => ({ header: { jwk: thief.jwk } }), 'signature'],
 ])('a proof with %s is refused, with the cause', async (_name, options, cause) => {
@@ -130,6 +132,15 @@ test('an empty header, or two proofs, give no token', async () => {
   const proofs = [await key.proof('POST', tokenUrl()), await key.proof('POST', tokenUrl())];
   for (const dpop of ['', proofs])
     expect(outcome(await site.signIn(...JOHN, { auth: app, headers: { dpop } }))).toBe('400 invalid_dpop_proof');
+});
+
+test('a pushed request with an empty or odd proof is refused', async () => {
+  const auth = await site.addClient({ ...BROWSER_CLIENT, pkce: 'optional' });
+  const push = (dpop) => site.oauth('par', { response_type: 'code' }, { auth, headers: { dpop } });
+  const proof = (options) => key.proof('POST', `${site.url}/oauth/par`, options);
+  for (const dpop of ['', await proof({ claims: { nonce: '' } })])
+    expect(outcome(await push(dpop))).toBe('400 invalid_dpop_proof');
+  expect(outcome(await push(await proof()))).toBe('201');
 });
 
 test('one copy of an app cannot spend the proof ids of another', async () => {

@@ -219,6 +219,15 @@ test('a service has no say over the user’s account', async () => {
   expect(outcome(await send(`${site.url}/account/sessions`, { bearer: body.access_token }))).toBe('403 access_denied');
 });
 
+test('a service cannot act for an administrator at the admin API', async () => {
+  const fields = { scopes: ['read', 'keyturn:write'], audiences: ['orders', 'keyturn-admin'] };
+  const [subject, auth] = [await signIn(await addFront(fields), ['super.admin', 'jwtpass']), await addService(fields)];
+  expect(subject.scope).toBe('read keyturn:write');
+  expect(outcome(await exchange(subject, { scope: 'keyturn:write' }, { auth }))).toBe('400 invalid_scope');
+  const { body } = await exchange(subject, {}, { auth });
+  expect(outcome(await send(`${site.url}/admin/users`, { bearer: body.access_token }))).toBe('403 insufficient_scope');
+});
+
 test('an expired token is not exchanged', async () => {
   const subject = await signIn();
   await server.travel(16 * MINUTE);

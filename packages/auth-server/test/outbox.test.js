@@ -6,7 +6,7 @@ import { Site } from '../../../e2e/support/site.js';
 import { describeOnEachDatabase, suiteScope } from '../../../e2e/support/suites.js';
 import { openServices } from '../dist/assemble.js';
 import { logoutFindings } from '../dist/cli/logout-findings.js';
-import { endClientSessions, insertClient, updateClient } from '../dist/clients/clients.js';
+import { endClientSessions, insertClient, removeClient, updateClient } from '../dist/clients/clients.js';
 import { claim, LEASE_MS } from '../dist/outbox/queue.js';
 import { prepare } from '../dist/server.js';
 import { endSessions } from '../dist/sessions/ending.js';
@@ -166,6 +166,22 @@ describeOnEachDatabase('the outbox', (database) => {
     await roundAfter(0);
     expect(posted).toEqual([]);
     expect(await db('outbox')).toEqual([]);
+  });
+
+  test('keeps what waits for a removed client from a new one with its id', async () => {
+    const { id, sids } = await appWithSessions(1, { backchannelLogoutUri: 'https://old.example.org/' });
+    await endSessions(acting, { id: sids[0] });
+    await removeClient(acting, id);
+    await change(acting, (work) =>
+      insertClient(work, { id, secretHash: null, backchannelLogoutUri: 'https://new.example.org/' }),
+    );
+    const urls = [];
+    answer = (url) => {
+      urls.push(url);
+      return new Response();
+    };
+    await roundAfter(MINUTE);
+    expect(urls).toEqual(['https://old.example.org/']);
   });
 
   test('leaves a kind that it does not know to a newer server', async () => {

@@ -1,5 +1,4 @@
 import { type Claims, firstClaim, isRecord, listClaim, nestedClaim, textClaim } from './claims.js';
-import { invalidToken } from './errors.js';
 import { type PresetName, type PrincipalKind, presetOf } from './presets.js';
 
 /** Who is calling. Frozen, because one object serves every request that carries the same token. */
@@ -68,9 +67,8 @@ function authoritiesIn(claims: Claims, scopes: readonly string[], mapping: Mappi
 /** RFC 8693 §4.1. An `act` that is no object is some issuer's own claim of that name. */
 function actorIn({ act }: Claims): string | undefined {
   if (!isRecord(act)) return undefined;
-  const actor = textClaim(firstClaim(act, 'sub', 'client_id'), 'act.sub');
-  if (!actor) throw invalidToken('The act claim names nobody');
-  return actor;
+  // Someone acts, even where the issuer names them in a way of its own.
+  return [act.sub, act.client_id].find((name): name is string => typeof name === 'string' && name !== '') ?? 'unknown';
 }
 
 /**

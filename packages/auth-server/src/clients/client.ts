@@ -130,6 +130,8 @@ export interface Client extends ClientConfig {
   tokenStamp: string;
   sessionStamp: string;
   sessionsEndedAtMs: number | null;
+  /** Tells it from an earlier or later client with its id. One that was stored by 0.1.0 has none. */
+  registrationId?: string | undefined;
   demo: 0 | 1;
 }
 
@@ -216,6 +218,7 @@ export function clientView(client: Client): ClientView {
     tokenStamp,
     sessionStamp,
     sessionsEndedAtMs,
+    registrationId,
     demo,
     accessTtlMs,
     refreshTtlMs,

@@ -65,6 +65,7 @@ export async function insertClient(
     tokenStamp: newId(),
     sessionStamp: newId(),
     sessionsEndedAtMs: null,
+    registrationId: newId(),
     demo: 0,
     ...fields,
   };
@@ -130,7 +131,7 @@ export async function deleteClient(work: Change, id: string): Promise<void> {
   await noteEnding(work, `client ${id}`);
   await revokeSubject(work, `client ${id}`, client.tokenStamp, await work.horizon('access', id));
   const target = logoutTargetOf(client);
-  if (target) await announceEnding(work, { of: 'client', target: { ...target, isRemoved: true } });
+  if (target) await announceEnding(work, { of: 'client', target });
   await rememberLifetimes(work, client);
   await work.db('clients').where({ id }).delete();
   await touchClient(work, id);

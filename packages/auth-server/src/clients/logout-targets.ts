@@ -10,12 +10,12 @@ export const HAS_LOGOUT_URI = `config like '%"backchannelLogoutUri":"%'`;
 export interface LogoutTarget {
   clientStamp: string;
   uri: string;
-  isRemoved?: true;
+  registrationId: Client['registrationId'];
 }
 
 export function logoutTargetOf(client: Client | undefined): LogoutTarget | undefined {
   return client?.backchannelLogoutUri
-    ? { clientStamp: client.sessionStamp, uri: client.backchannelLogoutUri }
+    ? { clientStamp: client.sessionStamp, uri: client.backchannelLogoutUri, registrationId: client.registrationId }
     : undefined;
 }
 

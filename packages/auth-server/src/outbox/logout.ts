@@ -15,7 +15,7 @@ const TOKEN_TTL_SECONDS = 120;
 const TIMEOUT_MS = 5000;
 const MAX_ANSWER_BYTES = 16_384;
 
-export interface Logout extends Pick<LogoutTarget, 'uri' | 'isRemoved'> {
+export interface Logout extends Pick<LogoutTarget, 'uri' | 'registrationId'> {
   sessionId: string;
   /** Unknown for a session that a restore has lost. */
   userId?: string | undefined;
@@ -48,8 +48,8 @@ export class LogoutSender implements Sender<Logout> {
   async send({ recipient: clientId, payload }: Message<Logout>): Promise<Attempt> {
     const { store, watcher, signer, issuer } = this.services;
     // A URI that has been corrected since is followed. A removed client's id may have passed to another app.
-    const client = payload.isRemoved ? undefined : await findClient(store.db, clientId);
-    const uri = client ? client.backchannelLogoutUri : payload.uri;
+    const client = await findClient(store.db, clientId);
+    const uri = client && client.registrationId === payload.registrationId ? client.backchannelLogoutUri : payload.uri;
     if (uri === null) return { outcome: 'dropped' };
     // The change that ended the session may also have revoked the key.
     await watcher.sync();

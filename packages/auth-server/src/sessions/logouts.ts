@@ -1,5 +1,6 @@
 import type { Database } from '@keyturn/service/database/open';
 import type { Knex } from 'knex';
+import type { Client } from '../clients/client.js';
 import { findClient, readClients } from '../clients/clients.js';
 import { type Ending, HAS_LOGOUT_URI, type LogoutTarget, logoutTargetOf } from '../clients/logout-targets.js';
 import { LOGOUT, type Logout } from '../outbox/logout.js';
@@ -20,7 +21,11 @@ type Moment = Pick<Change, 'db' | 'nowMs' | 'uptimeMs'>;
 type EndedSession = Pick<SessionRow, 'id' | 'userId' | 'clientId' | 'createdAtMs'>;
 
 /** Marks the sessions in the transaction that queues their logouts, so that each gets one, whatever else ends it. */
-async function queueLogouts(moment: Moment, ids: readonly string[], { uri, isRemoved }: LogoutTarget): Promise<void> {
+async function queueLogouts(
+  moment: Moment,
+  ids: readonly string[],
+  { uri, registrationId }: LogoutTarget,
+): Promise<void> {
   const { db, nowMs } = moment;
   const sessions: EndedSession[] = await db('sessions')
     .whereIn('id', ids)
@@ -29,7 +34,7 @@ async function queueLogouts(moment: Moment, ids: readonly string[], { uri, isRem
   const messages = sessions.map(({ id, userId, clientId, createdAtMs }) => ({
     kind: LOGOUT,
     recipient: clientId,
-    payload: { sessionId: id, userId: userId || undefined, uri, isRemoved } satisfies Logout,
+    payload: { sessionId: id, userId: userId || undefined, uri, registrationId } satisfies Logout,
     delayMs: Math.max(0, SIGN_IN_SETTLES_MS - Math.max(0, nowMs - createdAtMs)),
   }));
   await enqueue(moment, messages);
@@ -75,7 +80,8 @@ export class EndingAnnouncer implements Sender<Ending> {
 
   async #sessionIds(ending: Ending): Promise<string[]> {
     const { db } = this.store;
-    const query = this.#sessionsOf(ending).limit(SESSIONS_PER_ATTEMPT).select('sessions.id');
+    const clients = ending.of === 'key' ? await readClients(db) : [];
+    const query = this.#sessionsOf(ending, clients).limit(SESSIONS_PER_ATTEMPT).select('sessions.id');
     // Nearly every user has so few sessions that the read need not wait its turn aside.
     const areFew =
       ending.of === 'user' &&
@@ -83,14 +89,19 @@ export class EndingAnnouncer implements Sender<Ending> {
     return areFew ? ((await query) as { id: string }[]).map(({ id }) => id) : idsOf(db, query);
   }
 
-  #sessionsOf(ending: Ending): Knex.QueryBuilder {
+  #sessionsOf(ending: Ending, clients: readonly Client[]): Knex.QueryBuilder {
     const { db } = this.store;
     if (ending.of === 'client')
       return db('sessions').where({ clientStamp: ending.target.clientStamp }).whereNull('logoutQueuedAtMs');
     if (ending.of === 'user')
       return sessionsToAnnounce(db).where({ userId: ending.userId, userStamp: ending.userStamp });
+    const refreshing = clients.filter((client) => logoutTargetOf(client) && client.grants.includes('refresh_token'));
+    const keeping = refreshing.filter(({ keepLegacyRefresh }) => keepLegacyRefresh);
+    const idsIn = (some: readonly Client[]): string[] => some.map(({ id }) => id);
+    // A session of the old server has no amr. Where its token is kept, no key of Keyturn's has signed it.
     return sessionsToAnnounce(db)
-      .where('config', 'like', '%"refresh_token"%')
+      .whereIn('clientId', idsIn(refreshing))
+      .whereNot((kept) => kept.where({ amr: '' }).whereIn('clientId', idsIn(keeping)))
       .whereBetween('refreshedAtMs', [ending.signedFromMs, ending.signedUntilMs])
       .where('expiresAtMs', '>', ending.revokedAtMs);
   }

@@ -50,6 +50,13 @@ export class Sessions {
       .update({ expiresAtMs: untilMs, endsAtMs });
   }
 
+  /** For a refresh token that is signed anew in the same generation. The time tells which key has signed it. */
+  async noteSigning(id: string): Promise<void> {
+    const nowMs = this.store.now();
+    // With this offset, no grace begins for a generation before.
+    await this.store.db('sessions').where({ id }).update({ refreshedAtMs: nowMs, uptimeOffsetMs: nowMs });
+  }
+
   /** Moves the session on from `generation`. Of all who try at once, on any server, exactly one is told true. */
   readonly advance = batched<SessionAdvance, boolean>(async (advances) => {
     const { db, clock } = this.store;

@@ -79,7 +79,7 @@ export class TokenIssuer {
   }
 
   async #renew(authorization: UserAuthorization, plan: PlanOf<'renewed'>): Promise<TokenResponse> {
-    const { store, renewer } = this.services;
+    const { store, sessions, renewer } = this.services;
     const { client } = authorization;
     const { stored, renewal, refreshToken } = plan;
     // Within the grace, the previous token leads to the successor that it already has.
@@ -88,7 +88,12 @@ export class TokenIssuer {
     if (client.refresh === 'reuse') {
       if (refreshToken) return { ...(await this.#tokens(authorization)), refresh_token: refreshToken };
       // The session may have been prolonged for an old server's token. Keys are kept only for the client's lifetime.
-      return this.#tokens(authorization, { ...stored, expiresAtMs: Math.min(expiresAtMs, stored.expiresAtMs) });
+      const replaced = await this.#tokens(authorization, {
+        ...stored,
+        expiresAtMs: Math.min(expiresAtMs, stored.expiresAtMs),
+      });
+      await sessions.noteSigning(stored.id);
+      return replaced;
     }
     const response = await this.#tokens(authorization, { ...stored, generation: renewal.generation + 1, expiresAtMs });
     await renewer.spend(renewal, stored, expiresAtMs);

@@ -56,11 +56,13 @@ export const refreshTokenGrant: Grant = {
     if (legacySession) activity.count(client.id, 'legacy-refresh-token');
     // All of a user's devices may hold this token. Were they to rotate one session, each would look like a thief.
     const needsOwnSession = isFromOldStore && client.refresh === 'rotate';
+    const reach = session.reach === 'identity' ? 'identity' : reachOf(client, browserId, scopes);
     return {
       client,
       scopes,
-      audiences: narrowedAudiences(session.audiences, audiences, client),
-      reach: session.reach === 'identity' ? 'identity' : reachOf(client, browserId, scopes),
+      // A token for identity alone has none of the session's audiences.
+      audiences: reach === 'identity' ? audiences : narrowedAudiences(session.audiences, audiences, client),
+      reach,
       signIn: { user, amr, atMs: signedInAtMs, browserId },
       session: needsOwnSession
         ? { kind: 'new', id: newId(), refreshable: true, audiences: session.audiences }

@@ -1,5 +1,5 @@
 import { invalid, Problem } from '@keyturn/service/problem';
-import type { Client } from '../../clients/client.js';
+import { type Client, isAdminScope } from '../../clients/client.js';
 import type { Actor } from '../../tokens/authorization.js';
 import { type TokenClaims, USERINFO_AUDIENCE } from '../../tokens/claims.js';
 import { ACCESS_TOKEN_TYPE } from '../../tokens/issuer.js';
@@ -36,11 +36,15 @@ async function subjectTokenOf(reader: TokenReader, token: string, client: Client
   return checked;
 }
 
-/** Those that both the subject token and the client have. */
+/** Those that both the subject token and the client have. With an admin scope, a service could give itself lasting access. */
 function sharedScopes(parameter: string | undefined, { scope }: TokenClaims, client: Client): readonly string[] {
-  const scopes = listIn(scope).filter((name) => isAllowedScope(client, name));
+  const scopes = listIn(scope).filter((name) => isAllowedScope(client, name) && !isAdminScope(name));
   if (scopes.length === 0)
-    throw new Problem('invalid', 'invalid_scope', "The subject_token has none of this client's scopes");
+    throw new Problem(
+      'invalid',
+      'invalid_scope',
+      "The subject_token has none of this client's scopes that can be passed on",
+    );
   return grantedScopes(splitScopes(parameter), { scopes, anyScope: false });
 }
 

@@ -11,6 +11,7 @@ import { type AuthorizeServices, prepareRequest } from './authorization-endpoint
 import { type CallOutcome, callProvider, formOf } from './client-calls.js';
 import { POLL_INTERVAL_SECONDS } from './device-records.js';
 import type { Exchange, ProviderHost } from './host.js';
+import { requireWellFormedProof } from './proofs.js';
 
 interface CallServices extends AuthorizeServices {
   clientSecrets: ClientSecrets;
@@ -52,12 +53,13 @@ async function storeRequest(
 }
 
 /** RFC 9126 §2 */
-export function pushRequest(
+export async function pushRequest(
   host: ProviderHost,
   services: CallServices,
   exchange: Exchange,
   call: ClientCall,
 ): Promise<CallOutcome<object>> {
+  await requireWellFormedProof(exchange.req.headers.dpop);
   const { client_secret, client_assertion, client_assertion_type, ...asked } = call.parameters;
   return storeRequest(host, services, exchange, call, 'pushed requests', asked);
 }

@@ -25,6 +25,18 @@ export function beginDeviceSignIn(host: ProviderHost, exchange: Exchange, userCo
   return host.run(exchange, { method: 'POST', form }, { formSecret }).catch(explainCode);
 }
 
+/** For a new user, the provider signs the earlier one out and then comes back here, by a URL that has no query. */
+async function keepThroughChangeOfUser(
+  { oidc, params }: ProviderContext,
+  query: Record<string, string>,
+): Promise<void> {
+  const { session } = oidc;
+  const returnTo = oidc.urlFor('device_resume', params);
+  if (session?.state?.postLogoutRedirectUri !== returnTo) return;
+  session.state.postLogoutRedirectUri = `${returnTo}?${new URLSearchParams(query)}`;
+  await session.persist();
+}
+
 /** After a page. Until the user has decided, the provider's answer leads to the next one. */
 export async function resumeDeviceSignIn(
   host: ProviderHost,
@@ -32,7 +44,9 @@ export async function resumeDeviceSignIn(
   query: Parameters,
 ): Promise<'approved' | 'denied' | ProviderContext> {
   try {
-    const answer = await host.run(exchange, { query: { [USER_CODE_PARAMETER]: query[USER_CODE_PARAMETER] } });
+    const passedOn = { [USER_CODE_PARAMETER]: query[USER_CODE_PARAMETER] ?? '' };
+    const answer = await host.run(exchange, { query: passedOn });
+    await keepThroughChangeOfUser(answer, passedOn);
     return answer.oidc.deviceCode?.accountId ? 'approved' : answer;
   } catch (error) {
     return userCodeFailure(error) === 'denied' ? 'denied' : explainCode(error);

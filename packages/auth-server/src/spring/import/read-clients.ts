@@ -16,6 +16,9 @@ import { hashIn, identifierIn, listIn, secondsIn } from './cells.js';
 import type { Findings } from './findings.js';
 import type { Row, Table } from './tables.js';
 
+/** Those of Spring's that Keyturn has too. Any other name in its table meant something else there. */
+const SPRING_GRANTS = ['password', 'refresh_token', 'client_credentials', 'authorization_code'];
+
 const ACCESS_SECONDS = 43_200;
 const REFRESH_SECONDS = 2_592_000;
 const TEN_YEARS_SECONDS = 315_360_000;
@@ -56,8 +59,7 @@ function configOf(row: Row, isPublic: boolean, note: (message: string) => void):
       note(`The ${grant} grant is the app’s own, and needs a hook in customGrants. Clients that have it`);
       return true;
     }
-    if (!['password', 'refresh_token', 'client_credentials', 'authorization_code'].includes(grant))
-      note(`The ${grant} grant has no equivalent here and is dropped from`);
+    if (!SPRING_GRANTS.includes(grant)) note(`The ${grant} grant has no equivalent here and is dropped from`);
     else if (grant === 'client_credentials' && isPublic) note('client_credentials needs a secret and is dropped from');
     else if (grant === 'authorization_code' && redirectUris.length === 0)
       note('authorization_code needs a redirect URI and is dropped from');
