@@ -49,6 +49,18 @@ test.each(['ES256', 'ES512', 'PS256', 'RS256', 'Ed25519'])(
   },
 );
 
+test('a stored key with no id fits any, and an Ed25519 key either name of its algorithm', async () => {
+  const own = await newClientKey('Ed25519');
+  const clientId = await addClient({ jwks: { keys: [{ ...own.jwk, kid: undefined, alg: 'EdDSA' }] } });
+  expect(outcome(await signed(clientId, own))).toBe('200');
+  expect(outcome(await signed(clientId, await newClientKey('Ed25519')))).toBe('401 invalid_client');
+});
+
+test('the console’s client cannot be given what would lock its users out', async () => {
+  for (const fields of [{ jwks: { keys: [key.jwk] } }, { dpop: 'required' }, { requirePar: true }])
+    expect((await patch('keyturn-console', fields)).text).toContain('nobody could sign in');
+});
+
 test('a client with keys exchanges a code, and needs its assertion for that', async () => {
   const clientId = await addClient({ ...BROWSER_CLIENT, jwks: { keys: [key.jwk] } });
   const code = await codeFor(new UserAgent(site.url), [clientId]);
@@ -75,7 +87,7 @@ describe.each(ENDPOINTS)('at /oauth/%s', (endpoint) => {
 
   test.each([
     ['another key', () => stranger.assertion(id, site.url, { header: { kid: key.kid } }), 'signature'],
-    ['an unknown key id', () => stranger.assertion(id, site.url), 'key'],
+    ['an unknown key id', () => stranger.assertion(id, site.url), 'has its kid'],
     ['another audience', () => key.assertion(id, 'https://other.example.org'), 'aud'],
     ['another issuer', () => key.assertion(id, site.url, { claims: { iss: 'other' } }), 'iss'],
     ['no id', () => key.assertion(id, site.url, { claims: { jti: undefined } }), 'jti'],

@@ -251,6 +251,19 @@ describe('the pages', () => {
     expect(decodeJwt((await device.poll()).body.access_token).user_name).toBe(user[0]);
   });
 
+  test('a double click on Allow says where to look, and leaves the browser signed in', async () => {
+    const device = await begin();
+    const agent = await atConsent(site, device);
+    const [allow, before] = [agent.filledIn({ consent: 'allow' }), agent.cookies];
+    await allow();
+    expect((await agent.open(agent.url)).text).toContain('your device may be signed in');
+    // The browser drops the first click's answer.
+    for (const cookie of before) agent.keepCookie(cookie);
+    expect((await allow()).text).toContain('your device may be signed in');
+    expect(outcome(await device.poll())).toBe('200');
+    expect((await agent.open((await begin()).verification_uri_complete)).text).toContain('Allow access?');
+  });
+
   test('nothing but the consent page’s own form approves', async () => {
     const [device, other] = [await begin(), await begin()];
     const [agent, elsewhere] = [await atConsent(site, device), await atConsent(site, other)];

@@ -74,7 +74,7 @@ test('it takes a user code, and reports an error, for a browser that has no stor
   expect((await send(device.verification_uri_complete)).headers.location).toContain('/oauth/sign-in/');
   expect(await send(`${device.verification_uri}/unknown`)).toMatchObject({
     status: 400,
-    text: expect.stringContaining('authorization request has expired'),
+    text: expect.stringContaining('The code has expired'),
   });
 });
 
@@ -89,6 +89,17 @@ test('its errors about a user code have the names that Keyturn knows', async () 
   expect(await answer(() => {}, 'deny')).toContain('Access denied');
   expect(await answer((rows) => rows.delete(), 'allow')).toContain('The code has expired');
   expect(await answer((rows) => rows.decrement('expiresAtMs', 700_000), 'allow')).toContain('The code has expired');
+});
+
+test('its session cookie is renewed at a login, and not at a consent', async () => {
+  const [auth, agent] = [await site.addClient(BROWSER_CLIENT), new UserAgent(site.url)];
+  const cookieAfter = async (prompt) => {
+    await codeFor(agent, auth, { prompt });
+    return agent.cookies.find((pair) => pair.startsWith('keyturn_session='));
+  };
+  const first = await cookieAfter('');
+  expect(await cookieAfter('consent')).toBe(first);
+  expect(await cookieAfter('login')).not.toBe(first);
 });
 
 test('an interaction that Keyturn makes is one of its own', async () => {

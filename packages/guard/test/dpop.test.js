@@ -136,6 +136,8 @@ describe('the URL', () => {
     ['http://other.test/orders', '//other.test/orders', BAD_PROOF],
     ['http://api.test/orders', '/orders/', BAD_PROOF],
     ['http://api.test/orders', '/Orders', BAD_PROOF],
+    ['http://api.test/u/a%40b.c/10%3A00', '/u/a@b.c/10:00', 'allowed'],
+    ['http://api.test/a%3Bb', '/a;b', BAD_PROOF],
     ['http://api.test/a/b', '/a%2Fb', BAD_PROOF],
     ['http://api.test/orders', '/admin/../orders', BAD_PROOF],
     ['http://api.test/orders', '/admin/%2e%2e/orders', BAD_PROOF],

@@ -73,6 +73,14 @@ export function checkGrants(
   }
 }
 
+export function warnOfIdleExchange({
+  grants,
+  exchangeFrom,
+}: { [List in 'grants' | 'exchangeFrom']?: string[] | undefined }): void {
+  if (exchangeFrom?.length && !grants?.includes('token_exchange'))
+    warn('--exchange-from has no effect without --grant token_exchange.');
+}
+
 const mapping = (text: string, earlier: Pairs = {}): Pairs => (text === '' ? earlier : pair(text, earlier));
 
 export function withFields(command: Command): Command {

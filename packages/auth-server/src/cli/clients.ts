@@ -4,7 +4,7 @@ import { type Command, Option } from 'commander';
 import { clientFields, clientView, configFrom, hasKeys } from '../clients/client.js';
 import { readClients, removeClient, requireClient, updateClient } from '../clients/clients.js';
 import { addClient, type ClientWithSecret, clientInput, editClient, rotateSecret } from '../clients/credentials.js';
-import { checkGrants, fieldsIn, type Options, withFields } from './client-options.js';
+import { checkGrants, fieldsIn, type Options, warnOfIdleExchange, withFields } from './client-options.js';
 import { type JsonOption, stdinText, withServices } from './command.js';
 
 function printWithSecret(options: JsonOption, client: ClientWithSecret, done: string): void {
@@ -33,6 +33,7 @@ export function addClientCommands(program: Command): void {
     });
     await withServices(async ({ passwords, settings }, audited) => {
       checkGrants(command, settings, input.grants);
+      warnOfIdleExchange(input);
       printWithSecret(options, await addClient(audited, passwords, input), `Added ${id}.`);
     });
   });
@@ -69,6 +70,7 @@ export function addClientCommands(program: Command): void {
       const before = await requireClient(audited.db, id);
       checkGrants(command, settings, patch.grants, before.grants);
       const note = hasKeys(patch) && !hasKeys(before) ? ' From now on it must authenticate with its keys.' : '';
+      if (patch.exchangeFrom) warnOfIdleExchange({ ...before, ...patch });
       printWithSecret(options, await editClient(audited, passwords, id, patch), `Updated ${id}.${note}`);
     });
   });

@@ -196,7 +196,9 @@ export function requireCoherent(client: ClientConfig & Pick<Client, 'secretHash'
   if (grants.includes('token_exchange') && secretHash === null)
     throw invalid('A public client cannot have the token_exchange grant');
   if (grants.includes('token_exchange') && client.exchangeFrom.length === 0)
-    throw invalid('The token_exchange grant needs an audience whose tokens the client may exchange');
+    throw invalid(
+      'The token_exchange grant needs an audience whose tokens the client may exchange: give --exchange-from, or exchangeFrom',
+    );
   if (grants.includes('authorization_code') && redirectUris.length === 0)
     throw invalid('The authorization_code grant needs a redirect URI');
   if (client.keepLegacyRefresh && client.refresh !== 'reuse')

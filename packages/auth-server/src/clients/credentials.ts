@@ -5,6 +5,7 @@ import { z } from 'zod';
 import type { Passwords } from '../passwords/passwords.js';
 import { MAX_PASSWORD_LENGTH } from '../passwords/policy.js';
 import { type AuditedStore, change } from '../storage/change.js';
+import { CONSOLE_CLIENT } from './built-in.js';
 import {
   type ClientConfig,
   type ClientView,
@@ -62,6 +63,8 @@ export async function editClient(
   given: Partial<ClientConfig>,
 ): Promise<ClientWithSecret> {
   const patch = hasKeys(given) ? { jwks: null, jwksUri: null, ...given } : given;
+  if (id === CONSOLE_CLIENT && (hasKeys(patch) || patch.dpop === 'required' || patch.requirePar))
+    throw invalid('The console sends no assertion, DPoP proof or pushed request, so nobody could sign in to it');
   const secret = newSecret();
   // Hashed before the change begins, since all others wait for it.
   const secretHash = 'jwks' in patch || 'jwksUri' in patch ? await passwords.hash(secret) : undefined;

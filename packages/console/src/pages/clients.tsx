@@ -96,7 +96,9 @@ function ClientFields({ client }: { client: Partial<Client> }): VNode {
 
 function keySetIn(text = ''): unknown {
   try {
-    return text.trim() === '' ? null : JSON.parse(text);
+    if (text.trim() === '') return null;
+    const json = JSON.parse(text);
+    return json.kty ? { keys: [json] } : json;
   } catch {
     throw new Error('The public keys are not JSON of the form {"keys": […]}');
   }

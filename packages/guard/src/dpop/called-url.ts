@@ -54,13 +54,14 @@ function httpOrigin(url: URL | null): string | undefined {
 
 /**
  * RFC 3986 §6.2.2, but for dot segments. A router may give `/admin/../public` to `/admin/*`, so a proof for `/public`
- * must not fit it.
+ * must not fit it. nginx decodes a path whose prefix it takes off, so the marks that separate nothing in a path count
+ * the same either way. `/` and `;` do not.
  */
 function normalized(path: string): string {
   return path.replace(/%([\da-f]{2})|[^\w.~!$&'()*+,;=:@/-]/gi, (text, hex?: string) => {
     const code = hex ? Number.parseInt(hex, 16) : text.charCodeAt(0);
     const character = String.fromCharCode(code);
-    return /[\w.~-]/.test(character) ? character : `%${code.toString(16).padStart(2, '0')}`;
+    return /[\w.~!$&'()*+,=:@-]/.test(character) ? character : `%${code.toString(16).padStart(2, '0')}`;
   });
 }
 
@@ -73,9 +74,12 @@ export function requireSameCall(given: GuardRequest, publicBases: PublicBase[], 
   const named = typeof htu === 'string' ? URL.parse(htu) : null;
   const origin = httpOrigin(named);
   if (!named || !origin) throw invalidProof("The proof's htu is not an HTTP URL");
-  const bases = (publicBases.length > 0 ? publicBases : baseFrom(request)).filter((base) => base.origin === origin);
-  if (bases.length === 0)
-    throw invalidProof("The proof's htu has another scheme, host or port than this API's public URL");
+  const known = publicBases.length > 0 ? publicBases : baseFrom(request);
+  const bases = known.filter((base) => base.origin === origin);
+  if (bases.length === 0) {
+    const own = known[0]?.origin.slice(0, 255) ?? 'unknown';
+    throw invalidProof(`The proof's htu has another scheme, host or port than this API's public URL, which is ${own}`);
+  }
   // RFC 9112 §3.2.2: a request line may have a whole URL.
   const path = target.replace(/^https?:\/\/[^/?#]*|[?#].*/gis, '') || '/';
   // The root of an API that is under a path has two spellings, which the proxy makes one.

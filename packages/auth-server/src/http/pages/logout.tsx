@@ -30,8 +30,8 @@ function Confirmation({ action, secret }: { action: string; secret: string }): V
   return (
     <>
       <p>
-        This signs this browser out, and ends the access of every app that you signed in to in it. To stay signed in,
-        close this page.
+        This signs this browser out, and ends the access of every app that you signed in to in it. A device whose code
+        you entered here stays signed in. To stay signed in, close this page.
       </p>
       <OwnSessions />
       <form method="post" action={action}>

@@ -53,6 +53,7 @@ function Consent({
   return (
     <>
       <p>You are signed in as {username}.</p>
+      {userCode && <p>To sign the device in as someone else, enter its code in a private window.</p>}
       <p>
         <strong>{app}</strong> asks {wish}, with these scopes:
       </p>

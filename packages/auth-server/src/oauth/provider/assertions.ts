@@ -16,11 +16,17 @@ function keyIdIn(assertion: string): unknown {
   }
 }
 
+/** A key that was made from a PEM file has no id, while the client's library gives it one. */
+const underId = (kid: unknown, keys: readonly ClientKey[]): ClientKey[] =>
+  keys.map((key) => (key.kid === undefined && typeof kid === 'string' && kid !== '' ? { ...key, kid } : key));
+
 /** The keys that may have signed this request's assertion. Nothing is fetched for a request that has none. */
 export async function assertionKeys(published: PublishedClientKeys, { jwks, jwksUri }: Client): Promise<ClientKey[]> {
   const assertion = requestState().call?.parameters.client_assertion;
-  if (!jwksUri || !assertion) return jwks?.keys ?? [];
-  const fetched = await published.find(jwksUri, keyIdIn(assertion));
+  if (!assertion) return [];
+  const kid = keyIdIn(assertion);
+  if (!jwksUri) return underId(kid, jwks?.keys ?? []);
+  const fetched = await published.find(jwksUri, kid);
   if (fetched.outcome === 'failed')
     throw new errors.InvalidClientAuth(`the key set at the client's URL ${fetched.reason}`);
   return fetched.keys;

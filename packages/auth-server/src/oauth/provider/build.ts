@@ -18,7 +18,7 @@ import { useKeyturnClients } from './clients.js';
 import { loadConsent } from './consent.js';
 import { DEVICE_CODE_SECONDS } from './device-records.js';
 import { registerGrants } from './grants.js';
-import { discardFormSecret, EXTERNAL_KEYS, presetFormSecret, providerKeys } from './internals.js';
+import { discardFormSecret, EXTERNAL_KEYS, keepCookieAtConsent, presetFormSecret, providerKeys } from './internals.js';
 import { pagePathOf } from './page-path.js';
 import { HINTED_USER, promptPolicy } from './prompts.js';
 import { useSingleUse } from './proofs.js';
@@ -136,6 +136,7 @@ export function buildProvider(services: ProviderServices, ring: KeyRing): Provid
   provider.on('pushed_authorization_request.error', keepFailure).on('device_authorization.error', keepFailure);
   presetFormSecret(provider, () => requestState().formSecret);
   useKeyturnClients(provider, services.clientSecrets);
+  keepCookieAtConsent(provider);
   useSingleUse(provider, services.singleUse);
   registerGrants(provider, services);
   return provider;

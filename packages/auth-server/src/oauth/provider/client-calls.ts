@@ -6,6 +6,7 @@ import { invalidClient, noClientCredentials } from '../client-authentication.js'
 import type { ClientCall } from '../request.js';
 import type { RequestState } from './state.js';
 
+const NO_KEY = 'no applicable key found in the JSON Web Key Set';
 const CREDENTIALS = ['client_id', 'client_secret', 'client_assertion', 'client_assertion_type'];
 
 /** Others are ignored (RFC 6749 §3.2). Passed on, a thousand of them would make the provider drop the rest. */
@@ -29,7 +30,9 @@ async function clientFailure(
   if (!client_id && !client_assertion) return noClientCredentials();
   if (!(failure instanceof Problem) || failure.kind !== 'unauthenticated') return failure;
   if (client_assertion && state.client && hasKeys(state.client))
-    return invalidClient(`The client assertion is refused: ${failure.message}`);
+    return invalidClient(
+      `The client assertion is refused: ${failure.message.replace(NO_KEY, "none of the client's keys has its kid and alg")}`,
+    );
   // The provider compares no secret for a client that is unknown or has none. That guess is throttled and logged all the same.
   if (secretSpellings.length > 0 && state.isSecretRight === undefined)
     await clientSecrets.verify(client_id, state.client, secretSpellings, address);

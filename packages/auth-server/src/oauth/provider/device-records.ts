@@ -10,7 +10,8 @@ const MODEL = 'DeviceCode';
 
 export const DEVICE_CODE_SECONDS = 600;
 export const POLL_INTERVAL_SECONDS = 5;
-export const CODE_IS_OVER = 'The code has expired, or has already been used.';
+export const MAY_BE_APPROVED = 'If you have already pressed Allow, your device may be signed in: look there first.';
+export const CODE_IS_OVER = `The code has expired, or has already been used. ${MAY_BE_APPROVED}`;
 
 /** So that a device which has slept is told that its code has expired. */
 const KEPT_MS = 3_600_000;

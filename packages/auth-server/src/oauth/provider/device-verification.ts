@@ -1,5 +1,5 @@
 import type { Parameters } from '@keyturn/service/form';
-import { invalid } from '@keyturn/service/problem';
+import { invalid, Problem } from '@keyturn/service/problem';
 import { newId } from '../../storage/ids.js';
 import { CODE_IS_OVER } from './device-records.js';
 import type { Exchange, ProviderContext, ProviderHost } from './host.js';
@@ -49,6 +49,9 @@ export async function resumeDeviceSignIn(
     await keepThroughChangeOfUser(answer, passedOn);
     return answer.oidc.deviceCode?.accountId ? 'approved' : answer;
   } catch (error) {
+    // As when the last page is reloaded.
+    if (error instanceof Problem && error.kind === 'invalid' && error.message.includes('expired'))
+      throw invalid(CODE_IS_OVER);
     return userCodeFailure(error) === 'denied' ? 'denied' : explainCode(error);
   }
 }

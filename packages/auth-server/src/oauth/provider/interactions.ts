@@ -5,6 +5,7 @@ import { splitScopes } from '../../tokens/scopes.js';
 import { PATHS, urlAt } from '../discovery.js';
 import { CARRIED_PARAMETER, type CarrierServices, openRequest } from './carried-request.js';
 import { saveConsent } from './consent.js';
+import { MAY_BE_APPROVED } from './device-records.js';
 import type { Exchange, ProviderHost } from './host.js';
 import { newInteraction } from './internals.js';
 import { openUserCode, USER_CODE_PARAMETER } from './user-codes.js';
@@ -88,7 +89,8 @@ export async function findPendingAuthorization(
   const { [CARRIED_PARAMETER]: sealed, [USER_CODE_PARAMETER]: sealedUserCode = '' } = query;
   const found =
     (await findStored(host, exchange)) ?? (sealed ? await findCarried(host, services, exchange, sealed) : undefined);
-  if (!found || found.interaction.uid !== id) throw invalid(EXPIRED);
+  // A double click on Allow ends here, after the first click has approved the device.
+  if (!found || found.interaction.uid !== id) throw invalid(sealedUserCode ? `${EXPIRED} ${MAY_BE_APPROVED}` : EXPIRED);
   const { uid, prompt, params, session, grantId, deviceCode } = found.interaction;
   const userCode = deviceCode && (await openUserCode(services.vault, deviceCode, sealedUserCode));
   if (deviceCode && !userCode) throw invalid(EXPIRED);

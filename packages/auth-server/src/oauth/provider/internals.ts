@@ -9,7 +9,7 @@ import {
   errors,
   type Interaction,
   type KoaContextWithOIDC,
-  type Provider,
+  Provider,
   type TokenEndpointGrantContext,
 } from 'oidc-provider';
 // @ts-expect-error It has no type declarations.
@@ -114,6 +114,18 @@ export function userCodeFailure(error: unknown): 'denied' | 'unusable' | undefin
   const name = error instanceof Error ? error.name : '';
   if (name === 'AbortedError') return 'denied';
   return ['NotFoundError', 'ExpiredError', 'AlreadyUsedError'].includes(name) ? 'unusable' : undefined;
+}
+
+/**
+ * The provider gives the browser a new cookie after every page. A double click drops the answer that has it, and with
+ * it the sign-in. A login needs a new one, against session fixation, and a consent does not. The class is this provider's alone.
+ */
+export function keepCookieAtConsent(provider: Provider): void {
+  const { prototype } = provider.Session;
+  const { resetIdentifier } = prototype;
+  prototype.resetIdentifier = function () {
+    if (Provider.ctx?.oidc.entities.Interaction?.prompt.name !== 'consent') resetIdentifier.call(this);
+  };
 }
 
 type Proof = NonNullable<Awaited<ReturnType<typeof validateDpop>>>;
