@@ -2,7 +2,7 @@
 import Router from '@koa/router';
 import Koa from 'koa';
 
-const { port, kind, issuer, cacheSize } = JSON.parse(process.argv[2]);
+const { port, kind, issuer, cacheSize, guardModule = '@keyturn/guard/koa' } = JSON.parse(process.argv[2]);
 const [audience, algorithms, jwksUri] = ['api', ['RS256'], `${issuer}/.well-known/jwks.json`];
 const app = new Koa();
 const tokenIn = (ctx) => ctx.get('authorization').slice(7);
@@ -11,7 +11,7 @@ const requireScope = (ctx, claims, next) => (claims.scope.includes('read') ? nex
 const CHECKS = {
   open: () => [],
   async guard() {
-    const { allow, createGuard, protect, scope } = await import('@keyturn/guard/koa');
+    const { allow, createGuard, protect, scope } = await import(guardModule);
     const guard = createGuard({ issuer, audience, cacheSize });
     protect(app, guard);
     await guard.ready();

@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { join } from 'node:path';
+import { join, resolve } from 'node:path';
 import { ROOT, run } from '../../e2e/support/processes.js';
 import { change } from '../../packages/auth-server/dist/storage/change.js';
 import { insertRows } from '../../packages/auth-server/dist/storage/sql.js';
@@ -47,6 +47,10 @@ export async function guard(scope, size) {
     await route(scope, keyturn, requests, 'jose alone', { kind: 'jose' }, 3),
     await route(scope, keyturn, requests, 'koa-jwt + jwks-rsa', { kind: 'koa-jwt' }, 10),
   ];
+  if (process.env.BASELINE) {
+    const guardModule = resolve(process.env.BASELINE, 'packages/guard/dist/koa.js');
+    contenders.push(await route(scope, keyturn, requests, 'the baseline', { kind: 'guard', guardModule }, 1));
+  }
   await compare('A guarded Koa route, 1,000 live RS256 tokens', contenders, size);
   const alone = async ({ site }, tokens, count) => {
     const args = ['--expose-gc', join(ROOT, 'bench/servers/guard-alone.js'), site.url];
