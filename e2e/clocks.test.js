@@ -110,6 +110,9 @@ describe('the steady time', () => {
 
   test('keeps a clock that is behind from bringing back a session that has been revoked and swept', async () => {
     const world = await newWorld();
+    // The sessions of a client that takes logouts are kept for longer.
+    await updateClient(world.operator(0), 'app', { backchannelLogoutUri: null });
+    await world.sync();
     const { refresh_token } = await grant(world, 'password', { username: 'ann', password: PASSWORD });
     await revokeSession(world.operator(0), { id: decodeJwt(refresh_token).sid });
     await world.wait(3 * DAY + HOUR);
@@ -187,7 +190,7 @@ describe('the steady time', () => {
     );
     await updateClient(world.operator(0), 'app', { enabled: false });
     await watcher.sync();
-    expect(clients.all.map(({ id }) => id).sort()).toEqual(['api', 'opaque']);
+    expect(clients.all.map(({ id }) => id).sort()).toEqual(['api', 'opaque', 'phone', 'service']);
   });
 });
 

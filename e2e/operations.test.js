@@ -4,6 +4,7 @@ import { connect } from 'node:net';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { basic, outcome, send } from './support/http.js';
+import { startLogoutReceiver } from './support/logout-receiver.js';
 import { ROOT } from './support/processes.js';
 import { DEMO_CLIENT, PASSWORD, Site } from './support/site.js';
 import { describeOnEachDatabase, suiteScope } from './support/suites.js';
@@ -23,6 +24,10 @@ describe('observing', () => {
     await site.signIn();
     await site.oauth('token', { grant_type: 'made-up' }, { auth: ['made-up', 'x'] });
     for (const path of ['/made-up', '/countrycodes/made-up']) await site.api(path);
+    const receiver = await startLogoutReceiver(site);
+    const auth = await site.addClient({ backchannelLogoutUri: receiver.uriOf('app') });
+    await site.oauth('revoke', { token: (await site.tokens('john.doe', 'jwtpass', { auth })).refresh_token }, { auth });
+    await expect.poll(async () => (await send(`${site.url}/metrics`, { bearer })).text).toContain('"delivered"');
     let text = '';
     for (const url of [site.url, site.apiUrl]) {
       expect([
