@@ -6,8 +6,9 @@ export type Parameters = Record<string, string | undefined>;
 
 export type Field = [name: string, value: string];
 
-/** Adds fields to `parameters`. A repeat is refused, because two readers might each take a different one. */
-export function collectParameters(fields: Iterable<Field>, parameters: Parameters = Object.create(null)): Parameters {
+/** A repeat is refused, because two readers might each take a different one. */
+export function collectParameters(fields: Iterable<Field>): Parameters {
+  const parameters: Parameters = Object.create(null);
   for (const [name, value] of fields) {
     const shown = /^\w{1,40}$/.test(name) ? `The parameter ${name}` : 'A parameter';
     if (parameters[name] !== undefined) throw invalid(`${shown} is given twice`);
@@ -37,14 +38,10 @@ export async function bodyFields(body: Buffer, contentType: string | undefined):
   return fieldsOf(body, await decoderFor(typeParameter(contentType, 'charset')));
 }
 
-export function parseForm(text: string, parameters?: Parameters): Parameters {
-  return collectParameters(queryFields(text), parameters);
+export function parseForm(text: string): Parameters {
+  return collectParameters(queryFields(text));
 }
 
-export async function parseFormBody(
-  body: Buffer,
-  contentType: string | undefined,
-  parameters?: Parameters,
-): Promise<Parameters> {
-  return collectParameters(await bodyFields(body, contentType), parameters);
+export async function parseFormBody(body: Buffer, contentType: string | undefined): Promise<Parameters> {
+  return collectParameters(await bodyFields(body, contentType));
 }

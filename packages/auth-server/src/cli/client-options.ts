@@ -32,7 +32,7 @@ const LISTS = {
 };
 const MAPPINGS = { claim: 'claims', idClaim: 'idClaims', responseField: 'responseFields' };
 /** An empty value removes these. */
-const REMOVABLES = ['name', 'backchannelLogoutUri', 'jwksUri'];
+const REMOVABLES = ['name', 'backchannelLogoutUri'];
 const SINGLES = [
   'pkce',
   'dpop',
@@ -141,6 +141,11 @@ export async function fieldsIn(options: Options): Promise<object> {
   const { jwks, jwksUri } = options as Partial<Record<string, string>>;
   if (jwksUri && URL.canParse(jwksUri) && isOpenHttp(jwksUri))
     warn('The keys will be fetched without TLS. Whoever can change that traffic can act as this client.');
+  // Either option, given empty, removes keys of both kinds.
+  const keys =
+    jwks === '' || jwksUri === ''
+      ? { jwks: null, jwksUri: null }
+      : { jwks: jwks && (await readKeySetFile(jwks)), jwksUri };
   const lists = Object.entries(LISTS).map(([option, field]) => [
     field,
     (options[option] as string[] | undefined)?.filter(Boolean),
@@ -148,13 +153,7 @@ export async function fieldsIn(options: Options): Promise<object> {
   return Object.fromEntries(
     [
       ...REMOVABLES.map((name) => [name, options[name] === '' ? null : options[name]]),
-      ['jwks', jwks === '' ? null : jwks && (await readKeySetFile(jwks))],
-      ...(jwks === '' || jwksUri === ''
-        ? [
-            ['jwks', null],
-            ['jwksUri', null],
-          ]
-        : []),
+      ...Object.entries(keys),
       ...lists,
       ...Object.entries(MAPPINGS).map(([option, field]) => [field, options[option]]),
       ...SINGLES.map((name) => [name, options[name]]),

@@ -42,6 +42,9 @@ export const isBuiltInGrant = (name: string): name is GrantType => GRANT_TYPES.s
 export const isCustomGrantName = (name: string): boolean =>
   /^[A-Za-z\d][\w.:/-]{0,127}$/.test(name) && !isBuiltInGrant(name.toLowerCase()) && !OTHER_STANDARD_GRANT.test(name);
 
+/** Those of a request by which a client says who it is, and proves it. */
+export const CREDENTIAL_PARAMETERS = ['client_id', 'client_secret', 'client_assertion', 'client_assertion_type'];
+
 export const ADMIN_AUDIENCE = 'keyturn-admin';
 export const ADMIN_SCOPES = { read: 'keyturn:read', write: 'keyturn:write', readUsers: 'keyturn:users.read' } as const;
 

@@ -1,4 +1,4 @@
-import { createPublicKey } from 'node:crypto';
+import { createPublicKey, type JsonWebKey } from 'node:crypto';
 import { z } from 'zod';
 
 export const MAX_KEY_SET_BYTES = 65_536;
@@ -42,8 +42,7 @@ export interface ClientKeySet {
 }
 
 function modulusBits(key: ClientKey): number | undefined {
-  const jwk = JSON.parse(JSON.stringify(key));
-  return createPublicKey({ key: jwk, format: 'jwk' }).asymmetricKeyDetails?.modulusLength;
+  return createPublicKey({ key: key as JsonWebKey, format: 'jwk' }).asymmetricKeyDetails?.modulusLength;
 }
 
 function whyUnusable(key: z.output<typeof anyKey>): string | undefined {

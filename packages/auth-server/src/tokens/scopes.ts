@@ -33,7 +33,7 @@ export const mayHaveScope = (client: Client, scope: string): boolean =>
 export const MAX_ASKED_SCOPES = MAX_LIST_LENGTH + IDENTITY_SCOPES.length + EMPTY_SCOPES.length;
 export const TOO_MANY_SCOPES = `A request may ask for at most ${MAX_ASKED_SCOPES} scopes`;
 
-const invalidScope = (message: string): Problem => new Problem('invalid', 'invalid_scope', message);
+export const invalidScope = (message: string): Problem => new Problem('invalid', 'invalid_scope', message);
 
 export const splitScopes = (parameter = ''): string[] => [...new Set(parameter.split(' ').filter(Boolean))];
 

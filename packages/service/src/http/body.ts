@@ -38,6 +38,6 @@ export async function readJson(ctx: Koa.Context): Promise<unknown> {
   }
 }
 
-export async function readForm(ctx: Koa.Context, parameters?: Parameters): Promise<Parameters> {
-  return parseFormBody(await readBody(ctx), ctx.get('content-type'), parameters);
+export async function readForm(ctx: Koa.Context): Promise<Parameters> {
+  return parseFormBody(await readBody(ctx), ctx.get('content-type'));
 }

@@ -1,10 +1,10 @@
-import { invalid, Problem } from '@keyturn/service/problem';
+import { invalid } from '@keyturn/service/problem';
 import { type Client, isAdminScope } from '../../clients/client.js';
 import type { Actor } from '../../tokens/authorization.js';
 import { type TokenClaims, USERINFO_AUDIENCE } from '../../tokens/claims.js';
 import { ACCESS_TOKEN_TYPE } from '../../tokens/issuer.js';
 import type { TokenReader, VerifiedToken } from '../../tokens/reader.js';
-import { grantedScopes, isAllowedScope, splitScopes } from '../../tokens/scopes.js';
+import { grantedScopes, invalidScope, isAllowedScope, splitScopes } from '../../tokens/scopes.js';
 import { findUserById } from '../../users/queries.js';
 import { authoritiesOf } from '../../users/user.js';
 import { required } from '../request.js';
@@ -40,11 +40,7 @@ async function subjectTokenOf(reader: TokenReader, token: string, client: Client
 function sharedScopes(parameter: string | undefined, { scope }: TokenClaims, client: Client): readonly string[] {
   const scopes = listIn(scope).filter((name) => isAllowedScope(client, name) && !isAdminScope(name));
   if (scopes.length === 0)
-    throw new Problem(
-      'invalid',
-      'invalid_scope',
-      "The subject_token has none of this client's scopes that can be passed on",
-    );
+    throw invalidScope("The subject_token has none of this client's scopes that can be passed on");
   return grantedScopes(splitScopes(parameter), { scopes, anyScope: false });
 }
 

@@ -1,17 +1,16 @@
 import type { Parameters } from '@keyturn/service/form';
 import { Problem } from '@keyturn/service/problem';
-import { type Client, hasKeys } from '../../clients/client.js';
+import { type Client, CREDENTIAL_PARAMETERS, hasKeys } from '../../clients/client.js';
 import type { ClientSecrets } from '../../sign-in/client-secrets.js';
 import { invalidClient, noClientCredentials } from '../client-authentication.js';
 import type { ClientCall } from '../request.js';
 import type { RequestState } from './state.js';
 
 const NO_KEY = 'no applicable key found in the JSON Web Key Set';
-const CREDENTIALS = ['client_id', 'client_secret', 'client_assertion', 'client_assertion_type'];
 
 /** Others are ignored (RFC 6749 §3.2). Passed on, a thousand of them would make the provider drop the rest. */
 export const formOf = ({ parameters }: ClientCall, names: readonly string[] = []): Parameters =>
-  Object.fromEntries([...CREDENTIALS, ...names].map((name) => [name, parameters[name]]));
+  Object.fromEntries([...CREDENTIAL_PARAMETERS, ...names].map((name) => [name, parameters[name]]));
 
 export type CallOutcome<Response> =
   | { response: Response; client: Client }

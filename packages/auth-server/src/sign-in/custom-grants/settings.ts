@@ -1,16 +1,10 @@
 import { duration } from '@keyturn/service/duration';
 import { flag, httpUrl, list } from '@keyturn/service/settings/fields';
 import { z } from 'zod';
-import { isCustomGrantName } from '../../clients/client.js';
+import { CREDENTIAL_PARAMETERS, isCustomGrantName } from '../../clients/client.js';
 
 /** These are the provider's to judge, and some are the client's credentials. No hook sees them. */
-export const CLIENT_PARAMETERS = [
-  'grant_type',
-  'client_id',
-  'client_secret',
-  'client_assertion',
-  'client_assertion_type',
-];
+export const CLIENT_PARAMETERS = ['grant_type', ...CREDENTIAL_PARAMETERS];
 
 export const BAD_GRANT_NAME = 'must be one word or a URI, and no built-in or standard grant type';
 
