@@ -170,6 +170,7 @@ test('keys that could not work, or should not be here, are refused when they are
     [withKey({ ...key.jwk, y: stranger.jwk.y }), 'not a whole public key'],
     [withKey({ ...key.jwk, use: 'enc' }), 'not for signatures'],
     [withKey({ ...key.jwk, alg: 'RS256' }), 'ES256'],
+    [withKey({ ...key.jwk, kid: '' }), 'kid cannot be empty'],
     [{ jwks: { keys: [] } }, 'has no key'],
     [{ ...withKey(key.jwk), jwksUri: 'https://app.example.org/keys' }, 'not both'],
     [{ ...withKey(key.jwk), public: true }, 'public client has no keys'],
@@ -207,7 +208,9 @@ describe('keys at a URL', () => {
       response.end(JSON.stringify({ keys }));
 
   test('they are fetched once, and a new key works as soon as it is published', async () => {
-    const published = await publisher(serving({ kty: 'OKP', crv: 'X25519', x: 'AA' }, 'junk', key.jwk));
+    const published = await publisher(
+      serving({ kty: 'OKP', crv: 'X25519', x: 'AA' }, 'junk', { ...stranger.jwk, kid: '' }, key.jwk),
+    );
     expect(tally(await atOnce(5, () => signed(published.clientId)))).toEqual({ 200: 5 });
     expect(published.calls).toBe(1);
     published.answer = serving(stranger.jwk);

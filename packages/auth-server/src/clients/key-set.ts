@@ -70,7 +70,7 @@ const clientKey = anyKey
     if (message) context.addIssue({ code: 'custom', message });
   })
   // EdDSA and Ed25519 are two names for the one algorithm of such a key, and a client may use either.
-  .overwrite((key) => publicMembers.parse(key.crv === 'Ed25519' ? { ...key, alg: undefined } : key));
+  .transform((key) => publicMembers.parse(key.crv === 'Ed25519' ? { ...key, alg: undefined } : key));
 
 /** A JWK set (RFC 7517 §5) that an operator gives. Every key in it must be of use. */
 export const clientKeySet: z.ZodType<ClientKeySet> = z.object({
