@@ -47,6 +47,11 @@ groups:
         for: 15m
         labels: { severity: ticket }
         annotations: { summary: "Logouts do not reach {{ $labels.client }}; run keyturn doctor" }
+      - alert: KeyturnMailFailing
+        expr: sum(increase(keyturn_mail_deliveries_total{result="failed"}[15m])) > 0
+        for: 15m
+        labels: { severity: ticket }
+        annotations: { summary: "The mail server takes no mail, so resets and invitations wait; run keyturn doctor" }
       - alert: KeyturnGuessing
         expr: sum(rate(keyturn_grants_total{result="throttled"}[5m])) > 1
         for: 10m

@@ -130,6 +130,7 @@ describeWith(['chromium'], 'in a browser', () => {
     await open(`${site.url}/account`);
     await signIn(name, PASSWORD);
     await see(name);
+    await go('Set up a second factor');
     const totp = new TOTP({ secret: await page.locator('#key').textContent() });
     await inspect('enrol');
     await fill({ 'One-time code': totp.generate() });

@@ -199,7 +199,7 @@ describe('the pages', () => {
       expect(text).toContain(device.user_code);
     }
     for (const { text, headers } of [form, signIn, consent, await agent.submit({ consent: 'allow' })]) {
-      expect(text).not.toContain('<script');
+      expect(text.match(/<script.*?>/g)).toEqual(['<script src="/oauth/pages.js" defer>']);
       expect(headers['content-security-policy']).toContain("frame-ancestors 'none'");
     }
     expect(outcome(await device.poll())).toBe('200');
@@ -251,15 +251,15 @@ describe('the pages', () => {
     expect(decodeJwt((await device.poll()).body.access_token).user_name).toBe(user[0]);
   });
 
-  test('a double click on Allow says where to look, and leaves the browser signed in', async () => {
+  test('a double click on Allow and a reload both say that it worked, and it leaves the browser signed in', async () => {
     const device = await begin();
     const agent = await atConsent(site, device);
     const [allow, before] = [agent.filledIn({ consent: 'allow' }), agent.cookies];
     await allow();
-    expect((await agent.open(agent.url)).text).toContain('your device may be signed in');
+    expect((await agent.open(agent.url)).text).toContain('Device approved');
     // The browser drops the first click's answer.
     for (const cookie of before) agent.keepCookie(cookie);
-    expect((await allow()).text).toContain('your device may be signed in');
+    expect((await allow()).text).toContain('Device approved');
     expect(outcome(await device.poll())).toBe('200');
     expect((await agent.open((await begin()).verification_uri_complete)).text).toContain('Allow access?');
   });

@@ -46,7 +46,7 @@ test('after the one command nothing from before works, and running servers go on
   );
   expect(outcome(await exchangeCode(site, code, { auth }))).toBe(REFUSED);
   expect(await silently(agent, auth)).toBe('login_required');
-  expect((await waiting.submit({ username: 'john.doe', password: 'jwtpass' })).status).toBe(400);
+  expect((await waiting.submit({ username: 'john.doe', password: 'jwtpass' })).status).toBe(403);
   expect((await halfway.confirm()).text).toContain('This page has expired');
   expect(outcome(await site.signIn(...enrolled))).toBe('400 mfa_required');
   expect(outcome(await site.signIn(...enrolled, { form: { otp: nextOtp } }))).toBe(REFUSED);

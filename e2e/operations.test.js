@@ -175,7 +175,13 @@ describeOnEachDatabase('limits', (database) => {
       (value) => site.oauth('token', {}, { headers: { authorization: basic(value, DEMO_CLIENT[1]) } }),
       (value) => send(`${site.url}/api/token`, { auth: [value, value] }),
       (value) => send(`${site.url}/api/user`, { json: { username: value, email: 'a@example.org', password: value } }),
-      (value) => send(`${site.url}/account`, { form: { account: value, ticket: value } }),
+      (value) => send(`${site.url}/account`, { form: { csrf: value, ticket: value } }),
+      (value) => send(`${site.url}/account/reset`, { json: { token: value, newPassword: value } }),
+      (value) => send(`${site.url}/account/verify`, { json: { token: value } }),
+      ...['set-password?token=$', 'set-password/done?app=$', '?step=$&done=$'].map((path) =>
+        at('GET', `/account/${path}`),
+      ),
+      at('DELETE', '/account/apps/$', user),
       (value) => site.admin('PUT', '/roles/x', { description: value }),
       (value) => site.admin('POST', '/clients', { id: value, public: true, accessTtl: value }),
       ...[

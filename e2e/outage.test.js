@@ -7,6 +7,7 @@ import { openDatabase } from '../packages/service/dist/database/open.js';
 import { authorize, BROWSER_CLIENT, exchangeCode } from './support/code-flow.js';
 import { query } from './support/databases.js';
 import { outcome, send } from './support/http.js';
+import { tokenIn } from './support/mail.js';
 import { OLD_SECRET, oldRefresh, oldToken } from './support/old-tokens.js';
 import { until } from './support/processes.js';
 import { beginEnrolment, recoveryCodesOn } from './support/second-factor.js';
@@ -52,7 +53,11 @@ async function otherRequests(site) {
   const bearer = tokens.access_token;
   const byHeaders = { method: 'POST', headers: { 'x-auth-username': JOHN.username, 'x-auth-password': JOHN.password } };
   const opaque = (await send(`${site.url}/api/v1/authenticate`, byHeaders)).body.token;
+  const [forgetful] = await site.addUser();
+  const token = tokenIn((await site.admin('POST', `/users/${forgetful}/password-reset`, {})).body.link);
   const newcomer = { username: 'newcomer', email: 'newcomer@example.org', password: PASSWORD };
+  const atAccount = new UserAgent(site.url);
+  await atAccount.open(`${site.url}/account`);
   return {
     'the password grant': () => site.signIn(),
     'a recovery code': () => site.signIn(...enrolled, { form: { otp } }),
@@ -65,7 +70,8 @@ async function otherRequests(site) {
     'a Basic login': () => send(`${site.url}/api/token`, { auth: Object.values(JOHN) }),
     'a login by headers': () => send(`${site.url}/api/v1/authenticate`, byHeaders),
     registration: () => send(`${site.url}/api/user`, { json: newcomer }),
-    'the account page': () => send(`${site.url}/account`, { form: JOHN }),
+    'the account page': atAccount.filledIn(JOHN),
+    'a reset': () => send(`${site.url}/account/reset`, { json: { token, newPassword: 'a good new one' } }),
     'the own sessions': () => send(`${site.url}/account/sessions`, { bearer }),
     'the admin API': () => site.admin('GET', '/users'),
     'an opaque token at the API': () => site.api('/hello', { access_token: opaque }),

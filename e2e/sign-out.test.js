@@ -163,7 +163,8 @@ describeOnEachDatabase('signing out', (database) => {
   test('an account page that was left open cannot set up a second factor after a sign-out', async () => {
     const user = await site.addUser();
     const { agent, inMail } = await inBothApps(user);
-    const { confirm } = await beginEnrolment(site, user, server.store.now);
+    const { code } = await beginEnrolment(site, user, server.store.now, agent);
+    const confirm = agent.filledIn({ otp: code() });
     await logOut(agent, { id_token_hint: inMail.id_token });
     expect((await confirm()).text).toContain('This page has expired');
   });
@@ -171,8 +172,10 @@ describeOnEachDatabase('signing out', (database) => {
   test('a confirmation from another site ends nothing', async () => {
     const { agent, inMail } = await inBothApps();
     await logOut(agent);
-    const answer = await agent.submit({ logout: 'yes', xsrf: 'guessed' });
-    expect(answer).toMatchObject({ status: 400, text: expect.stringContaining('has signed nobody out') });
+    const answer = await agent.submit({ logout: 'yes', csrf: 'guessed' });
+    expect(answer).toMatchObject({ status: 403, text: expect.stringContaining('Nothing has been changed') });
+    const atProvider = await agent.open(`${site.url}/oauth/logout/confirm`, { logout: 'yes', xsrf: 'guessed' });
+    expect(atProvider).toMatchObject({ status: 400, text: expect.stringContaining('has signed nobody out') });
     expect(await refresh(inMail, mail)).toBe('200');
   });
 

@@ -58,7 +58,12 @@ describeOnEachDatabase('what someone with no credentials can have stored', (data
       // With the cookie of a session that is not stored.
       for (const prompt of ['none', 'login', 'consent', 'select_account'])
         await authorize(agent, site.url, auth, { state, prompt });
+      await agent.submit({ account: 'other' });
       await agent.submit({ account: 'current', consent: 'allow' });
+      await agent.open(`${site.url}/account`);
+      const csrf = /name="csrf" value="([^"]+)"/.exec(agent.page.text)[1];
+      for (const path of ['account/manage/end-all', 'account/set-password?token=guess', 'oauth/logout/yes'])
+        await agent.open(`${site.url}/${path}`, { csrf });
     });
     // The last form counts as a wrong password.
     expect({ ...added, throttles: undefined, audit: undefined }).toEqual({});
@@ -102,8 +107,10 @@ describeOnEachDatabase('what someone with no credentials can have stored', (data
     expect((await other.open(page)).status).toBe(400);
     expect((await other.open(otherPath + page.search)).status).toBe(400);
     expect((await submit()).leftTo.search).toContain('code=');
-    expect((await agent.open(page)).text).toContain('This sign-in has expired');
-    expect((await submit()).text).toContain('This sign-in has expired');
+    expect((await agent.open(page)).text).toContain('This step is done');
+    expect((await submit()).text).toContain('This step is done');
+    await server.travel(MINUTE);
+    expect((await submit()).text).toContain('This step is done');
   });
 
   test('a sign-in page lasts 15 minutes, and no longer than its client', async () => {

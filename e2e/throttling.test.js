@@ -3,6 +3,7 @@ import { atOnce, outcome, send, tally } from './support/http.js';
 import { startWithClock } from './support/in-process.js';
 import { PASSWORD, Site } from './support/site.js';
 import { describeOnEachDatabase, suiteScope, testScope } from './support/suites.js';
+import { UserAgent } from './support/user-agent.js';
 
 const [BAD, THROTTLED] = ['400 invalid_grant', '429 temporarily_unavailable'];
 const env = {
@@ -85,6 +86,8 @@ describeOnEachDatabase('throttling', (database) => {
   test('every route that takes a password shares the count', async () => {
     const [[username, password], from] = [await site.addUser(), newAddress()];
     const bearer = (await site.tokens(username, password)).access_token;
+    const agent = new UserAgent(site.url, [site.url], from);
+    await agent.open(`${site.url}/account`);
     await guess(3, username, from);
     const answers = await Promise.all([
       send(`${site.url}/authenticate`, { ...from, json: { username, password } }),
@@ -93,7 +96,7 @@ describeOnEachDatabase('throttling', (database) => {
         method: 'POST',
         headers: { ...from.headers, 'x-auth-username': username, 'x-auth-password': password },
       }),
-      send(`${site.url}/account`, { ...from, form: { username, password } }),
+      agent.submit({ username, password }),
       send(`${site.url}/account/password`, {
         ...from,
         bearer,

@@ -1,13 +1,16 @@
 import { send } from './http.js';
 
+const unescaped = (html) => html.replaceAll('&quot;', '"').replaceAll('&lt;', '<').replaceAll('&amp;', '&');
+
 /** As much of a browser as the code flow needs. Each request goes to the next of the servers in turn. */
 export class UserAgent {
   #cookies = new Map();
   #lasting = new Set();
   #turn = 0;
 
-  constructor(issuer, servers = [issuer]) {
-    Object.assign(this, { issuer, origin: new URL(issuer).origin, servers });
+  /** `options` go to every `send`. */
+  constructor(issuer, servers = [issuer], options = {}) {
+    Object.assign(this, { issuer, origin: new URL(issuer).origin, servers, options });
   }
 
   get cookies() {
@@ -33,23 +36,38 @@ export class UserAgent {
     this.url = url;
     const cookie = this.cookies.join('; ');
     this.page = await send(this.servers[this.#turn++ % this.servers.length] + url.pathname + url.search, {
+      ...this.options,
       form,
-      headers: { cookie },
+      headers: { ...this.options.headers, cookie },
     });
     for (const line of this.page.headers['set-cookie'] ?? []) this.keepCookie(line);
     return this.page.headers.location ? this.open(this.page.headers.location) : this.page;
   }
 
-  /** Returns the function that sends this page's form, which can be called again like a reload. */
-  filledIn(fields) {
-    const hidden = [...this.page.text.matchAll(/type="hidden" name="(\w+)" value="([^"]*)"/g)].map(
-      ([, name, value]) => [name, value],
-    );
-    const action = new URL(/<form[^>]* action="([^"]+)"/.exec(this.page.text)?.[1] ?? '', this.url);
-    return () => this.open(action, { ...Object.fromEntries(hidden), ...fields });
+  /** The address of the link with this text. */
+  linkTo(label) {
+    const links = [...this.page.text.matchAll(/<a href="([^"]*)"[^>]*>([^<]*)</g)];
+    const [, href] = links.find(([, , text]) => text === label) ?? [];
+    return href && unescaped(href);
   }
 
-  submit(fields) {
-    return this.filledIn(fields)();
+  follow(label) {
+    if (!this.linkTo(label)) throw new Error(`No link says "${label}" in ${this.page.text}`);
+    return this.open(this.linkTo(label));
+  }
+
+  /** Returns the function that sends this page's form, which can be called again. `having` picks one by its markup. */
+  filledIn(fields, having = '') {
+    const form = this.page.text.match(/<form.*?<\/form>/gs)?.find((markup) => markup.includes(having));
+    if (!form) throw new Error(`No form has "${having}" in ${this.page.text}`);
+    const given = [...form.matchAll(/(?:type="hidden" name="(\w+)"|name="(id)") value="([^"]*)"/g)].map(
+      ([, hidden, button, value]) => [hidden ?? button, unescaped(value)],
+    );
+    const action = new URL(unescaped(/<form[^>]* action="([^"]+)"/.exec(form)?.[1] ?? ''), this.url);
+    return () => this.open(action, { ...Object.fromEntries(given), ...fields });
+  }
+
+  submit(fields, having) {
+    return this.filledIn(fields, having)();
   }
 }

@@ -1,5 +1,7 @@
 import { openMigrated } from '@keyturn/service/database/migrate';
 import type { Logger } from '@keyturn/service/logger';
+import { MailSender } from './account/mail-sender.js';
+import { RESET_REQUEST, ResetRequestHandler } from './account/recovery.js';
 import { ClientCache } from './clients/cache.js';
 import { BULK_ENDING, USER_ENDING } from './clients/logout-targets.js';
 import { PublishedClientKeys } from './clients/published-keys.js';
@@ -45,6 +47,7 @@ import { claimsHook } from './tokens/claims-hook.js';
 import { TokenIssuer } from './tokens/issuer.js';
 import { TokenReader } from './tokens/reader.js';
 import { TokenSigner } from './tokens/signer.js';
+import { MAIL } from './users/mail.js';
 import { Users } from './users/users.js';
 
 const COMMAND_TIMEOUT_MS = 60_000;
@@ -80,32 +83,32 @@ async function assemble(settings: Settings, store: Store, options: AssemblyOptio
   const claims = new ClaimMapper(settings.issuer, options.claims && claimsHook(options.claims, options.logger));
   const rotator = new Rotator(vault, settings);
   const signer = new TokenSigner(store, keys);
+  const { passwordMinLength, signInByEmail } = settings;
+  const users = new Users(passwords, { passwordMinLength, signInByEmail, sourceNames });
+  const accountServices = { settings, store, vault, clients, users, chain, limits };
   const senders = {
+    [MAIL]: new MailSender(accountServices),
+    [RESET_REQUEST]: new ResetRequestHandler(accountServices),
     [LOGOUT]: new LogoutSender({ store, watcher, signer, issuer: settings.issuer, fetch: logoutFetch }),
     [USER_ENDING]: new EndingAnnouncer(store, 8),
     // One at a time, since each reads all sessions.
     [BULK_ENDING]: new EndingAnnouncer(store, 1),
   };
   return {
-    settings,
-    store,
-    vault,
+    ...accountServices,
     watcher,
-    clients,
     keys,
     rotator,
     passwords,
-    users: new Users(passwords, { passwordMinLength: settings.passwordMinLength, sourceNames }),
-    chain,
-    limits,
     log,
     activity: new Activity(store),
     signIn: new SignIn(
       store,
       log,
-      new PasswordStep(chain, limits, queue),
+      new PasswordStep(chain, limits, queue, signInByEmail),
       new CustomGrantStep(chain, limits.throttle, settings),
       [oneTimeCodeStep(store, vault, limits)],
+      users,
     ),
     customGrants,
     clientSecrets: new ClientSecrets({ store, passwords, limits, log }),

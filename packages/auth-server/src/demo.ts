@@ -78,6 +78,7 @@ export function withDemoDefaults(settings: Settings): Settings {
     },
     registration: settings.registration ?? true,
     registrationAuthorities: settings.registrationAuthorities ?? ['STANDARD_USER'],
+    scopeDescriptions: settings.scopeDescriptions ?? { read: 'Read the sample data', write: 'Change the sample data' },
     consoleApiUrl: settings.consoleApiUrl ?? api,
     // For the Authorize button of the sample API's Swagger UI.
     corsOrigins: settings.corsOrigins.length > 0 ? settings.corsOrigins : [api, api.replace('127.0.0.1', 'localhost')],

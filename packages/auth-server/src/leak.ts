@@ -64,7 +64,9 @@ export async function recoverFromLeak(
 
   recovery.authenticatorsVoided = await countEnrolledUsers(db);
   const deletions = await Promise.all(
-    (['browserSignIns', 'browserRecords', 'opaqueTokens'] as const).map((table) => planDeletion(db, table)),
+    (['browserSignIns', 'browserRecords', 'opaqueTokens', 'actionTokens'] as const).map((table) =>
+      planDeletion(db, table),
+    ),
   );
   await endAllSessions(audited);
   for (const deleteRows of deletions) await deleteRows();

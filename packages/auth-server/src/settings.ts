@@ -7,13 +7,16 @@ import { checkTransport, type Environment, loadSettings } from '@keyturn/service
 import { z } from 'zod';
 import { masterKeyText } from './keys/master-key.js';
 import { ACCESS_ALGORITHMS } from './keys/schedule.js';
+import { mailFrom, mailUrl } from './outbox/mail-settings.js';
 import { customGrantSettings } from './sign-in/custom-grants/settings.js';
 import { signInSettings } from './sign-in/settings.js';
-import { authorityName } from './users/fields.js';
+import { authorityName, plainText } from './users/fields.js';
 
 export const PREFIX = 'KEYTURN_';
 
 export const LOGIN_PATHS = ['/authenticate', '/login', '/api/token', '/api/v1/authenticate', '/api/user'] as const;
+
+const linkTtl = duration.refine((ms) => ms >= 1000 && ms <= 30 * 86_400_000, 'must be from 1s to 30d');
 
 const schema = z.strictObject({
   ...serviceFields,
@@ -25,6 +28,7 @@ const schema = z.strictObject({
   keyAlg: z.enum(ACCESS_ALGORITHMS).default('RS256'),
   signIn: signInSettings,
   customGrants: customGrantSettings,
+  signInByEmail: flag.default(false),
   passwordMinLength: whole(8, 64).default(8),
   hashQueue: whole(1, 10_000).default(64),
   throttleFailures: whole(1, 1e9).default(10),
@@ -34,6 +38,16 @@ const schema = z.strictObject({
   registration: flag.optional(),
   registrationAuthorities: list(authorityName).optional(),
   registrationsPerHour: whole(1, 1e9).default(20),
+  mailUrl: mailUrl.optional(),
+  mailFrom: mailFrom.optional(),
+  mailsPerHour: whole(1, 1e9).default(5),
+  mailRequestsPerHour: whole(1, 1e9).default(20),
+  resetLinkTtl: linkTtl.prefault('1h'),
+  invitationTtl: linkTtl.prefault('7d'),
+  resetByImportedEmail: flag.default(true),
+  scopeDescriptions: z
+    .record(z.string(), plainText(200), 'must be "scope: description" pairs, in the YAML file')
+    .optional(),
   auditRetention: duration.prefault('90d'),
   auditMaxRows: whole(1000, 1e9).default(1_000_000),
   console: flag.default(true),
@@ -52,6 +66,8 @@ export async function readSettings(env: Environment, demo = false): Promise<Sett
   if (settings.databaseUrl && !settings.masterKey) {
     throw invalid('KEYTURN_MASTER_KEY is required with PostgreSQL. Make one with: openssl rand -base64 32');
   }
+  if (settings.mailUrl && !settings.mailFrom)
+    throw invalid('mailUrl needs mailFrom (KEYTURN_MAIL_FROM), the address that mail is sent from');
   return settings;
 }
 

@@ -55,7 +55,11 @@ export class AuthClient {
     });
     const { access_token, error = '' } = tokenAnswer.safeParse(answer.body).data ?? {};
     const { status, headers } = answer.response;
-    if (access_token || ['invalid_grant', 'mfa_required', 'invalid_request'].includes(error)) return access_token;
+    if (
+      access_token ||
+      ['invalid_grant', 'mfa_required', 'password_change_required', 'invalid_request'].includes(error)
+    )
+      return access_token;
     if (status === 429)
       throw new HttpError(429, error, 'Too many attempts; try again later', {
         'Retry-After': headers.get('retry-after') ?? '1',

@@ -22,6 +22,7 @@ import type { Store } from '../storage/store.js';
 import type { JsonOption } from './command.js';
 import { type Finding, finding } from './finding.js';
 import { logoutFindings } from './logout-findings.js';
+import { mailFindings } from './mail-findings.js';
 import { springFindings } from './spring-findings.js';
 
 async function clockFinding({ db, clock }: Store): Promise<Finding> {
@@ -142,6 +143,7 @@ async function examine(switchedAtMs: number | undefined): Promise<Finding[]> {
       setUpFindings(services),
       directoryFindings(services),
       logoutFindings(services.store),
+      mailFindings(services),
       springFindings(services, switchedAtMs),
     ])
       for await (const found of group) findings.push(found);

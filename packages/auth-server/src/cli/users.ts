@@ -1,6 +1,7 @@
-import { details, print, table } from '@keyturn/service/cli/output';
+import { details, print, table, warn } from '@keyturn/service/cli/output';
 import { type Command, Option } from 'commander';
 import type { z } from 'zod';
+import { invite } from '../account/operator-links.js';
 import { ADMIN_CLIENT, ensureAdminClients } from '../clients/built-in.js';
 import type { Services } from '../http/services.js';
 import { type AuditedStore, change } from '../storage/change.js';
@@ -12,9 +13,13 @@ import type { userPatch } from '../users/users.js';
 import { userView } from '../users/view.js';
 import { allPages, type JsonOption, repeated, stdinText, withServices } from './command.js';
 import { type Pairs, pair } from './pairs.js';
+import { addLinkCommands, type LinkCommandOptions, printLinkOption, printSentLink } from './user-links.js';
 
-interface AddOptions extends JsonOption {
+interface AddOptions extends LinkCommandOptions {
   passwordStdin?: boolean;
+  temporary?: boolean;
+  invite?: boolean;
+  rename?: string;
   email?: string;
   emailVerified?: boolean;
   firstName?: string;
@@ -25,6 +30,7 @@ interface AddOptions extends JsonOption {
 }
 
 const passwordOption = (): Option => new Option('--password-stdin', 'read the password from standard input');
+const temporaryOption = (): Option => new Option('--temporary', 'the user must replace it at their next sign-in');
 
 function withDetails(command: Command): Command {
   return command
@@ -99,29 +105,45 @@ export function addUserCommands(program: Command): void {
   const group = program.command('users').description('users and their authorities');
   withDetails(group.command('add <name>').description('add a user'))
     .addOption(passwordOption())
+    .addOption(temporaryOption())
+    .addOption(
+      new Option('--invite', 'send a link with which the user chooses a password').conflicts([
+        'passwordStdin',
+        'temporary',
+      ]),
+    )
+    .addOption(printLinkOption())
     .option('--source <name>', 'the sign-in source that has the password, such as ldap')
     .option('--authority <name>', 'grant this (repeatable)', repeated)
     .action(async (username: string, options: AddOptions, command: Command) => {
-      const { passwordStdin, source = DATABASE_SOURCE, authority: authorities } = options;
-      if (!passwordStdin && source === DATABASE_SOURCE)
-        command.error('error: give --password-stdin, or --source for a directory user');
+      const { passwordStdin, temporary, source = DATABASE_SOURCE, authority: authorities } = options;
+      if (!passwordStdin && !options.invite && source === DATABASE_SOURCE)
+        command.error('error: give --password-stdin or --invite, or --source for a directory user');
+      if (options.printLink && !options.invite) command.error('error: --print-link goes with --invite');
       const password = passwordStdin ? await stdinText() : undefined;
-      await withServices(async ({ users }, audited) => {
-        const user = await users.add(audited, { username, password, source, authorities, ...detailsIn(options) });
+      const input = { ...detailsIn(options), username, password, temporary, source, authorities };
+      await withServices(async (services, audited) => {
+        if (options.invite) {
+          const invited = await invite(services, audited, input, { handOver: options.printLink });
+          return printSentLink(options, services.settings, invited, 'invitation');
+        }
+        const user = await services.users.add(audited, input);
         print(options, userView(user), `Added ${user.username}.`);
       });
     });
-  withDetails(group.command('update <name>').description('change a user’s details')).action(
-    async (name: string, options: AddOptions, command: Command) => {
-      const patch = detailsIn(options);
+  withDetails(group.command('update <name>').description('change a user’s details'))
+    .option('--rename <new>', 'their id and sessions stay; their access tokens, which have the old name, are revoked')
+    .action(async (name: string, options: AddOptions, command: Command) => {
+      const patch = { ...detailsIn(options), username: options.rename };
       if (Object.values(patch).every((value) => value === undefined))
         command.error('error: give at least one option to change');
       await withServices(async ({ users }, audited) => {
         const user = await users.update(audited, name, patch);
+        if (options.rename && user.imported)
+          warn('This user was imported. Leave them out of later imports, or the old name comes back as a new user.');
         print(options, userView(user), `Updated ${user.username}.`);
       });
-    },
-  );
+    });
   group
     .command('tie <source>')
     .description(
@@ -183,13 +205,16 @@ export function addUserCommands(program: Command): void {
   onUser(group, 'remove <name>', 'remove a user', 'Removed', ({ users }, audited, { username }) =>
     users.remove(audited, username),
   );
-  onUser(
+  const setPassword: Command = onUser(
     group,
     'set-password <name>',
     'set the password from standard input; the user’s sessions end',
     'Changed the password of',
-    async ({ users }, audited, user) => users.setPassword(audited, user, await stdinText()),
-  ).addOption(passwordOption());
+    async ({ users }, audited, user) => users.setPassword(audited, user, await stdinText(), setPassword.opts()),
+  )
+    .addOption(passwordOption())
+    .addOption(temporaryOption());
+  addLinkCommands(group);
   onUser(
     group,
     'grant <name> <authority>',

@@ -17,6 +17,7 @@ export async function ensureAdminClients(work: Change, issuer: string): Promise<
   };
   const configs: Record<string, Partial<ClientConfig>> = {
     [CONSOLE_CLIENT]: {
+      name: 'Admin console',
       grants: ['authorization_code', 'refresh_token'],
       redirectUris: [consoleUrl(issuer)],
       firstParty: true,

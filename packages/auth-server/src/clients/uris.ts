@@ -44,3 +44,14 @@ export function isRegisteredUri(registered: readonly string[], uri: string): boo
   const anyPort = hasAppScheme(registered) ? registered.map(withoutPort) : registered;
   return URL.canParse(uri) && (registered.includes(uri) || anyPort.includes(withoutPort(uri)));
 }
+
+/**
+ * Where a page can send someone back to a web app: the front page of one of its registered URIs, `preferred` if that is
+ * one. The URI itself would only show the app's complaint about a missing code.
+ */
+export function frontPageOf(registered: readonly string[], issuer: string, preferred?: string): string | undefined {
+  const uri = preferred && isRegisteredUri(registered, preferred) ? preferred : registered.find(isWebUri);
+  if (!uri || !isWebUri(uri)) return undefined;
+  // The console shares its origin with these pages.
+  return uri === `${issuer.replace(/\/$/, '')}/console/` ? uri : `${new URL(uri).origin}/`;
+}

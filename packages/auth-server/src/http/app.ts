@@ -11,7 +11,10 @@ import Koa from 'koa';
 import { basePath } from '../oauth/discovery.js';
 import { oauthErrorText } from '../oauth/error-text.js';
 import { ProviderHost } from '../oauth/provider/host.js';
-import { accountRoutes } from './account-routes.js';
+import { credentialRoutes } from './account/credentials.js';
+import { profileRoutes } from './account/profile.js';
+import { recoveryRoutes } from './account/recovery.js';
+import { ownSessionRoutes } from './account/sessions.js';
 import { adminRoutes } from './admin/routes.js';
 import { consoleRoutes } from './console-routes.js';
 import { ownTokens, REALM, type RouteServices } from './context.js';
@@ -25,18 +28,22 @@ import { tokenStatusRoutes } from './oauth/token-status.js';
 import { userinfoRoutes, userinfoTokenFromForm } from './oauth/userinfo.js';
 import { wellKnownRoutes } from './oauth/well-known.js';
 import { isClientOrigin } from './origins.js';
-import { accountPageRoutes } from './pages/account.js';
+import { accountPageRoutes } from './pages/account/routes.js';
 import { authorizeRoutes } from './pages/authorize.js';
 import { deviceRoutes } from './pages/device.js';
+import { frontPageRoute } from './pages/front.js';
+import { linkRoutes } from './pages/links.js';
 import { logoutRoutes } from './pages/logout.js';
 import { Pages } from './pages/pages.js';
+import { scriptRoute } from './pages/script.js';
 import { signInRoutes } from './pages/sign-in.js';
 import { stylesheetRoute } from './pages/stylesheet.js';
 import type { Services } from './services.js';
 
 function answerError(pages: Pages, ctx: Koa.Context, { status, code, message }: HttpError): void {
   if (code === 'invalid_client' && status === 401) ctx.set('WWW-Authenticate', `Basic realm="${REALM}"`);
-  if (ctx.state.isPage) pages.error(ctx, message);
+  const isMistypedPage = !ctx._matchedRoute && status === 404 && ctx.get('sec-fetch-dest') === 'document';
+  if (ctx.state.isPage || isMistypedPage) pages.error(ctx, message);
   else
     ctx.body = { error: code, error_description: ctx.path.startsWith('/oauth/') ? oauthErrorText(message) : message };
 }
@@ -49,7 +56,7 @@ export function createApp(
 ): Koa {
   const { settings, watcher, clients, keys } = assembled;
   const services: RouteServices = { ...assembled, metrics, addressOf: addressReader(settings.trustedProxies) };
-  const pages = new Pages(settings);
+  const pages = new Pages(services);
   const provider = new ProviderHost(services);
   const routes = [
     tokenRoute(services, provider),
@@ -60,14 +67,20 @@ export function createApp(
     feedRoute(services),
     ...wellKnownRoutes(services),
     ...loginRoutes(services),
-    ...accountRoutes(services),
+    ...recoveryRoutes(services),
+    ...profileRoutes(services),
+    ...credentialRoutes(services),
+    ...ownSessionRoutes(services),
     ...adminRoutes(services),
-    ...authorizeRoutes(services, provider),
+    ...authorizeRoutes(services, provider, pages),
     ...signInRoutes(services, provider, pages),
     ...deviceRoutes(services, provider, pages),
     ...logoutRoutes(services, provider, pages),
     ...accountPageRoutes(services, pages),
+    ...linkRoutes(services, pages),
+    frontPageRoute(services, pages),
     stylesheetRoute,
+    scriptRoute,
     ...(settings.console ? consoleRoutes(settings) : []),
     ...statusRoutes({
       checkReady: () => watcher.sync().then(() => keys.requireOpen()),
@@ -94,8 +107,8 @@ export function createApp(
   );
   app.use((ctx, next) => {
     // A proxy may pass the issuer's path on, or take it off.
-    if (base && ctx.path.startsWith(`${base}/`) && router.match(ctx.path, ctx.method).path.length === 0)
-      ctx.url = ctx.url.slice(base.length);
+    if (base && `${ctx.path}/`.startsWith(`${base}/`) && router.match(ctx.path, ctx.method).path.length === 0)
+      ctx.url = (ctx.path.slice(base.length) || '/') + ctx.search;
     return next();
   });
   app.use(userinfoTokenFromForm);

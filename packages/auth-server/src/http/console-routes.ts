@@ -4,6 +4,7 @@ import { permitAll } from '@keyturn/guard';
 import type { Route } from '@keyturn/service/http/routes';
 import { CONSOLE_CLIENT } from '../clients/built-in.js';
 import type { Settings } from '../settings.js';
+import { movedToIssuer } from './pages/issuer-host.js';
 
 const built = (name: string): Promise<Buffer> => readFile(createRequire(import.meta.url).resolve(`#console/${name}`));
 
@@ -16,6 +17,7 @@ export function consoleRoutes({ issuer, consoleApiUrl, brandName, demo }: Settin
   return [
     get('/console', (ctx) => {
       if (!ctx.path.endsWith('/')) return ctx.redirect(`${base}/console/`);
+      if (movedToIssuer(ctx, issuer)) return undefined;
       ctx.set('Content-Security-Policy', policy);
       ctx.type = 'html';
       return built('index.html');

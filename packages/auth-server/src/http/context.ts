@@ -3,6 +3,7 @@ import { principal } from '@keyturn/guard/koa';
 import type { AddressOf } from '@keyturn/service/http/address';
 import type Koa from 'koa';
 import { noteIfOld } from '../oauth/token-status.js';
+import type { Device } from '../sessions/session.js';
 import type { AuditedStore } from '../storage/change.js';
 import { findUserById } from '../users/queries.js';
 import type { User } from '../users/user.js';
@@ -40,6 +41,13 @@ export function ownTokens({ settings, store, reader, activity, singleUse }: Serv
   });
   // By now `url` is without the issuer's path, whether or not a proxy took that off. Koa's original URL may have it.
   return { realm: REALM, authenticate: ({ headers, method, url }) => authenticate({ headers, method, url }) };
+}
+
+const MAX_USER_AGENT_LENGTH = 255;
+
+export function deviceOf({ addressOf }: RouteServices, ctx: Koa.Context): Device & { address: string } {
+  const userAgent = ctx.get('user-agent').slice(0, MAX_USER_AGENT_LENGTH);
+  return { address: addressOf(ctx.req), userAgent: userAgent.replace(/[^ -~]/g, '?') || null };
 }
 
 export function auditedStoreOf({ store, addressOf }: RouteServices, ctx: Koa.Context): AuditedStore {

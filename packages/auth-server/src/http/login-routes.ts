@@ -3,27 +3,36 @@ import { principal } from '@keyturn/guard/koa';
 import { basicCredentials, headerText } from '@keyturn/service/http/basic';
 import { HttpError, toHttpError } from '@keyturn/service/http/errors';
 import { type Route, route } from '@keyturn/service/http/routes';
-import { conflict, invalid, unavailable } from '@keyturn/service/problem';
+import { invalid, unavailable } from '@keyturn/service/problem';
 import type Koa from 'koa';
 import { z } from 'zod';
+import { register } from '../account/registration.js';
 import type { Client } from '../clients/client.js';
 import { PATHS } from '../oauth/discovery.js';
 import type { LOGIN_PATHS } from '../settings.js';
+import type { MissingAnswer } from '../sign-in/sign-in.js';
 import type { RefusalReason } from '../sign-in/steps/step.js';
 import { directAuthorization } from '../tokens/authorization.js';
-import { email, username } from '../users/fields.js';
+import { email, typedName, username } from '../users/fields.js';
 import { authoritiesOf, type User } from '../users/user.js';
-import { callingUser, invalidToken, REALM, type RouteServices } from './context.js';
+import { callingUser, deviceOf, invalidToken, REALM, type RouteServices } from './context.js';
 
-const DESCRIPTIONS: Record<RefusalReason | 'incomplete', string> = {
+const DESCRIPTIONS: Record<RefusalReason | MissingAnswer, string> = {
   'bad-credentials': 'INVALID_CREDENTIALS',
   'bad-code': 'INVALID_CREDENTIALS',
   disabled: 'USER_DISABLED',
   locked: 'USER_LOCKED',
-  incomplete: 'MFA_REQUIRED',
+  otp: 'MFA_REQUIRED',
+  newPassword: 'PASSWORD_CHANGE_REQUIRED',
 };
 
-const credentials = z.object({ username: z.string(), password: z.string(), otp: z.string().optional() });
+const credentials = z.object({
+  username: z.string(),
+  password: z.string(),
+  otp: z.string().optional(),
+  newPassword: z.string().optional(),
+});
+const names = { firstName: typedName.optional(), lastName: typedName.optional() };
 const tokenAnswer = z.object({ token: z.string() });
 const profile = z.object({ username: z.string(), email: z.string().nullable(), authorities: z.array(z.string()) });
 
@@ -34,13 +43,13 @@ const profileOf = (user: User): object => ({
 });
 
 function refusedLogin(reason: keyof typeof DESCRIPTIONS, scheme = 'Bearer'): HttpError {
-  const code = reason === 'incomplete' ? 'mfa_required' : 'unauthorized';
+  const code = reason === 'otp' || reason === 'newPassword' ? DESCRIPTIONS[reason].toLowerCase() : 'unauthorized';
   return new HttpError(401, code, DESCRIPTIONS[reason], { 'WWW-Authenticate': `${scheme} realm="${REALM}"` });
 }
 
 /** Plain logins for clients that speak no OAuth. Each is there only if the settings bind it to a client. */
 export function loginRoutes(services: RouteServices): Route[] {
-  const { settings, clients, signIn, issuer, metrics, limits, store, users } = services;
+  const { settings, clients, signIn, issuer, metrics, store } = services;
 
   async function boundClient(id: string): Promise<Client> {
     const client = await clients.find(id);
@@ -66,10 +75,14 @@ export function loginRoutes(services: RouteServices): Route[] {
         address: services.addressOf(ctx.req),
         via: `client:${client.id}`,
       });
-      if (result.outcome !== 'accepted')
-        throw refusedLogin(result.outcome === 'rejected' ? result.reason : result.outcome, scheme);
+      if (result.outcome === 'rejected') throw refusedLogin(result.reason, scheme);
+      if (result.outcome === 'incomplete')
+        throw refusedLogin(result.missing.includes('newPassword') ? 'newPassword' : 'otp', scheme);
       const terms = { scopes: client.scopes, refreshable: false, nowMs: store.now() };
-      const { access_token } = await issuer.issue(directAuthorization(client, result, terms));
+      const { access_token } = await issuer.issue({
+        ...directAuthorization(client, result, terms),
+        device: deviceOf(services, ctx),
+      });
       metrics.grant(client.id, 'login', 'granted');
       return access_token;
     } catch (error) {
@@ -138,16 +151,17 @@ export function loginRoutes(services: RouteServices): Route[] {
     path: '/api/user',
     summary: 'Register. The authorities come from the settings alone',
     rule: permitAll,
-    body: z.object({ username, email, password: z.string() }),
-    response: profile,
+    body: z.looseObject({ username, email, password: z.string(), ...names }),
+    response: profile.extend({ firstName: z.string().optional(), lastName: z.string().optional() }),
     status: 201,
     async handle(ctx, { body }) {
-      const address = services.addressOf(ctx.req);
-      await limits.throttle.count(limits.registration(address));
-      // A name that is in a directory belongs to the person there, even before their first sign-in.
-      if (await services.chain.resolve(body.username)) throw conflict(`The name ${body.username} is taken`);
-      const input = { ...body, authorities: settings.registrationAuthorities ?? [] };
-      return profileOf(await users.add({ ...store, actor: 'registration', address }, input, { isSelfMade: true }));
+      const { username, email, password, firstName, lastName, ...unknown } = body;
+      const origin = { address: services.addressOf(ctx.req) };
+      const user = await register(services, { username, email, password, firstName, lastName }, origin);
+      // Released clients send other fields, such as authorities, so those cannot be refused.
+      const ignored = Object.keys(unknown).map((name) => name.replace(/[^\w.-]/g, '?'));
+      if (ignored.length > 0) ctx.set('X-Ignored-Fields', ignored.join(', ').slice(0, 500));
+      return { ...profileOf(user), firstName: user.firstName ?? undefined, lastName: user.lastName ?? undefined };
     },
   });
 

@@ -1,6 +1,7 @@
 import { gauge, httpMetrics } from '@keyturn/service/metrics';
 import { Counter, Registry } from 'prom-client';
 import { LOGOUT } from '../outbox/logout.js';
+import { MAIL } from '../users/mail.js';
 import type { Services } from './services.js';
 
 const MAX_CLIENT_LABELS = 200;
@@ -42,9 +43,18 @@ export function createMetrics({ store, watcher, keys, passwords, feed, activity,
     labelNames: ['client', 'result'],
     registers,
   });
+  const mails = new Counter({
+    name: 'keyturn_mail_deliveries_total',
+    help: 'Attempts to send a mail, by result',
+    labelNames: ['result'],
+    registers,
+  });
+  // So that an alert sees the first failure as an increase.
+  for (const result of ['delivered', 'failed', 'abandoned']) mails.inc({ result }, 0);
   const [passwordLabelOf, logoutLabelOf] = [clientLabels(), clientLabels()];
   outbox.onAttempt(({ kind, recipient }, result) => {
     if (kind === LOGOUT) logouts.inc({ client: logoutLabelOf(recipient), result });
+    if (kind === MAIL) mails.inc({ result });
   });
   gauge(registry, 'keyturn_hash_queue_depth', 'Password hashes running or waiting', () => passwords.queue.depth, 'sum');
   gauge(

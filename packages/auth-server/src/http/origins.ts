@@ -5,7 +5,7 @@ import type { Settings } from '../settings.js';
 
 /** What an app calls from a page. The admin API and the metrics are not among them. */
 const APP_PATH =
-  /\/(\.well-known\/|oauth\/(token|revoke|userinfo|par|device_authorization)\/?$|account\/(sessions|password))/;
+  /\/(\.well-known\/|oauth\/(token|revoke|userinfo|par|device_authorization)\/?$|account\/(sessions|password|forgot|reset|verify|profile|email|second-factor|recovery-codes|apps)(\/|$))/;
 
 /** A preflight names no client, so an origin is let in if any client has it. */
 export function isClientOrigin(clients: ClientCache, { path, headers: { origin } }: Koa.Context): boolean {

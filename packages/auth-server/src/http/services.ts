@@ -1,41 +1,28 @@
-import type { ClientCache } from '../clients/cache.js';
+import type { AccountServices } from '../account/services.js';
 import type { PublishedClientKeys } from '../clients/published-keys.js';
 import type { KeyCache } from '../keys/cache.js';
 import type { Rotator } from '../keys/rotation.js';
-import type { Vault } from '../keys/vault.js';
 import type { Outbox } from '../outbox/outbox.js';
 import type { Passwords } from '../passwords/passwords.js';
 import type { Feed } from '../sessions/feed.js';
 import type { SessionRenewer } from '../sessions/renewal.js';
 import type { Sessions } from '../sessions/sessions.js';
-import type { Settings } from '../settings.js';
 import type { ClientSecrets } from '../sign-in/client-secrets.js';
 import type { CustomGrant } from '../sign-in/custom-grants/hooks.js';
-import type { AttemptLimits } from '../sign-in/limits.js';
 import type { SignIn } from '../sign-in/sign-in.js';
-import type { SourceChain } from '../sign-in/source-chain.js';
 import type { Activity } from '../storage/activity.js';
 import type { SignInLog } from '../storage/audit.js';
 import type { SingleUse } from '../storage/single-use.js';
-import type { Store } from '../storage/store.js';
 import type { Watcher } from '../storage/watcher.js';
 import type { TokenIssuer } from '../tokens/issuer.js';
 import type { TokenReader } from '../tokens/reader.js';
-import type { Users } from '../users/users.js';
 
 /** Everything that routes work with. The commands call the same objects. */
-export interface Services {
-  settings: Settings;
-  store: Store;
-  vault: Vault;
+export interface Services extends AccountServices {
   watcher: Watcher;
-  clients: ClientCache;
   keys: KeyCache;
   rotator: Rotator;
   passwords: Passwords;
-  users: Users;
-  chain: SourceChain;
-  limits: AttemptLimits;
   log: SignInLog;
   activity: Activity;
   signIn: SignIn;

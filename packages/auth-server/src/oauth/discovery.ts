@@ -30,7 +30,7 @@ export const urlAt = (issuer: string, path: string): string => issuer.replace(/\
 
 /** RFC 8414 and OpenID Connect Discovery. Every URL comes from the issuer setting, none from the request. */
 export function discoveryDocument(
-  issuer: string,
+  { issuer, registration }: { issuer: string; registration?: boolean | undefined },
   { signingAlgorithms }: PublishedKeys,
   grantTypes: readonly string[],
 ): object {
@@ -50,6 +50,7 @@ export function discoveryDocument(
     grant_types_supported: grantTypes,
     response_types_supported: RESPONSE_TYPES,
     response_modes_supported: ['query', 'fragment', 'form_post'],
+    prompt_values_supported: ['none', 'login', 'consent', 'select_account', ...(registration ? ['create'] : [])],
     code_challenge_methods_supported: ['S256'],
     scopes_supported: [...IDENTITY_SCOPES, 'offline_access'],
     claims_supported: IDENTITY_CLAIM_NAMES,

@@ -10,6 +10,7 @@ export interface ClientCall {
   /** The ways to read the secret: Basic credentials may or may not be form-encoded. Empty if it sent none. */
   secretSpellings: readonly string[];
   address: string;
+  userAgent: string | null;
   /** Runs once the client is known to be who it says, and may refuse the call. */
   admit(client: Client): void;
 }

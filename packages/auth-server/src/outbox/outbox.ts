@@ -22,18 +22,20 @@ export type Attempt =
   /** Nothing went wrong, and there is more to do. */
   | { outcome: 'unfinished'; afterMs: number }
   /** `cause` is stored and shown to operators, so it must quote neither the message nor the answer. */
-  | { outcome: 'failed'; cause: string };
+  | { outcome: 'failed'; cause: string; isFinal?: boolean };
 
 export interface Message<Payload> {
   recipient: string;
   payload: Payload;
   ageMs: number;
+  isFirstAttempt: boolean;
 }
 
 /** Sends the messages of one kind. It may be given a message again, if a server dies before it has noted the result. */
 export interface Sender<Payload = unknown> {
   /** For one recipient, in one process. */
   atOnce: number;
+  giveUpAfterMs?: number;
   send(message: Message<Payload>): Promise<Attempt>;
 }
 
@@ -122,14 +124,15 @@ export class Outbox {
     const { clock } = this.store;
     const ageMs = clock.uptimeMs() - row.queuedAtUptimeMs;
     const attempt = await sender
-      .send({ recipient, payload: JSON.parse(row.payload), ageMs })
+      .send({ recipient, payload: JSON.parse(row.payload), ageMs, isFirstAttempt: row.attempts === 1 })
       .catch((error: unknown): Attempt => ({ outcome: 'failed', cause: `Keyturn failed: ${messageOf(error)}` }));
     const result = attempt.outcome;
     if (attempt.outcome === 'unfinished')
       return { row, result, update: { dueAtUptimeMs: clock.uptimeMs() + attempt.afterMs, failure: null } };
     if (attempt.outcome !== 'failed') return { row, result };
     const failure = attempt.cause;
-    if (ageMs >= GIVE_UP_AFTER_MS && row.attempts >= MIN_ATTEMPTS)
+    const isTooOld = ageMs >= (sender.giveUpAfterMs ?? GIVE_UP_AFTER_MS) && row.attempts >= MIN_ATTEMPTS;
+    if (attempt.isFinal || isTooOld)
       return { row, result: 'abandoned', update: { dueAtUptimeMs: null, failure, abandonedAtMs: clock.latestMs() } };
     const pauseMs = Math.min(FIRST_RETRY_MS * 2 ** (row.attempts - 1), LONGEST_RETRY_MS);
     return { row, result, update: { dueAtUptimeMs: clock.uptimeMs() + pauseMs, failure } };

@@ -5,6 +5,7 @@ import type { Store } from '../storage/store.js';
 import { findUserWithStamp } from '../users/queries.js';
 import type { User } from '../users/user.js';
 import { sessionsToAnnounce } from './logouts.js';
+import type { Device } from './session.js';
 
 /** Counted from the password, however often the browser comes back. */
 export const BROWSER_SIGN_IN_MS = 12 * 3_600_000;
@@ -13,12 +14,13 @@ export const BROWSER_SIGN_IN_MS = 12 * 3_600_000;
  * One user, signed in in one browser. The provider's cookie, consents and codes all name it as their account, so they
  * end with it. Its sessions have the same `browserId` and `userId`, and may outlive it.
  */
-export interface BrowserSignIn {
+export interface BrowserSignIn extends Device {
   id: string;
   /** The digest of a cookie that outlasts sign-ins. It lets nobody in: it only tells what signing out must reach. */
   browserId: string;
   userId: string;
   userStamp: string;
+  usedAtMs: number | null;
   expiresAtMs: number;
 }
 
@@ -33,6 +35,12 @@ export async function findBrowserSignIn(
   return user && { ...signIn, user };
 }
 
+export function browserSignInsOf({ db, now }: Store, user: User): Promise<BrowserSignIn[]> {
+  return db<BrowserSignIn>('browserSignIns')
+    .where({ userId: user.id, userStamp: user.sessionStamp })
+    .where('expiresAtMs', '>', now());
+}
+
 /** For a browser that is signed in and gets a new lasting cookie, because it has lost its own or never had one. */
 export async function moveBrowser(db: Database, fromId: string, browserId: string): Promise<void> {
   if (fromId === browserId) return;
@@ -42,24 +50,32 @@ export async function moveBrowser(db: Database, fromId: string, browserId: strin
   });
 }
 
+interface BrowserSignInStart {
+  /** The sign-in that the browser came with. */
+  currentId?: string | undefined;
+  device: Device;
+  expiresAtMs?: number;
+}
+
 /**
  * Returns the sign-in's id. A user who is signed in here already keeps theirs, because the provider takes another id
- * for another person, and signs the first one out. `currentId` is the sign-in that the browser came with.
+ * for another person, and signs the first one out.
  */
 export async function beginBrowserSignIn(
   { db, now }: Store,
   browserId: string,
   user: User,
-  currentId: string | undefined,
+  { currentId, device, expiresAtMs = now() + BROWSER_SIGN_IN_MS }: BrowserSignInStart,
 ): Promise<string> {
   const own = { userId: user.id, userStamp: user.sessionStamp };
-  const renewed = { expiresAtMs: now() + BROWSER_SIGN_IN_MS };
+  const renewed = { ...device, usedAtMs: now(), expiresAtMs };
   const find = (which: object): Promise<BrowserSignIn | undefined> =>
     db<BrowserSignIn>('browserSignIns')
       .where({ ...own, ...which })
       .where('expiresAtMs', '>', now())
       .first();
   const earlier = (currentId && (await find({ id: currentId }))) || (await find({ browserId }));
+  if (earlier) renewed.expiresAtMs = Math.max(expiresAtMs, earlier.expiresAtMs);
   if (earlier && (await db('browserSignIns').where({ id: earlier.id }).update(renewed))) {
     await moveBrowser(db, earlier.browserId, browserId);
     return earlier.id;

@@ -34,10 +34,10 @@ async function endAll(work: Change, which: object, event: string): Promise<numbe
   return sessions.length;
 }
 
-/** Ends the session, and voids its access tokens. */
+/** Ends the sessions, and voids their access tokens. */
 export async function endSessions(
   audited: AuditedStore,
-  which: { id: string },
+  which: { id: string; userId?: string } | { userId: string; clientId: string },
   event = 'session.revoked',
 ): Promise<void> {
   await change(audited, (work) => endAll(work, which, event));

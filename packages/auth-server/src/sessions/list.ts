@@ -8,8 +8,9 @@ import { rootOf } from '../storage/timeline-ids.js';
 import { nameKey } from '../users/fields.js';
 import type { SessionRow } from './rows.js';
 import { sessionFromRow } from './rows.js';
+import { type Device, lastUseOf, type Session } from './session.js';
 
-export interface SessionView {
+export interface SessionView extends Device {
   id: string;
   username: string;
   clientId: string;
@@ -21,6 +22,8 @@ export interface SessionView {
   browser: string | null;
   createdAt: string | null;
   refreshedAt: string | null;
+  /** The sign-in or the last refresh. Calls to APIs do not reach this server. */
+  lastUsedAt: string | null;
   expiresAt: string | null;
 }
 
@@ -68,9 +71,21 @@ export async function listOwnSessions(
   return sessionPage(await liveSessions(store, filter), filter);
 }
 
+/** The user's live sessions, those that were refreshed last first. One more than `limit` says that there are more. */
+export async function recentSessionsOf(
+  store: Store,
+  userId: string,
+  limit: number,
+  { inBrowsers = false } = {},
+): Promise<Session[]> {
+  const query = liveSessions(store, { userId, limit }).clearOrder().orderBy('s.refreshedAtMs', 'desc');
+  const rows: SessionRow[] = await (inBrowsers ? query.whereNotNull('s.browserId') : query);
+  return rows.map((row) => sessionFromRow(row));
+}
+
 function sessionView(row: ListedRow): SessionView {
-  const { id, clientId, scopes, audiences, amr, browserId, createdAtMs, refreshedAtMs, expiresAtMs } =
-    sessionFromRow(row);
+  const session = sessionFromRow(row);
+  const { id, clientId, scopes, audiences, amr, browserId, createdAtMs, refreshedAtMs, expiresAtMs } = session;
   return {
     id,
     username: row.username,
@@ -79,8 +94,11 @@ function sessionView(row: ListedRow): SessionView {
     audiences,
     amr,
     browser: browserId?.slice(0, 8) ?? null,
+    address: session.address,
+    userAgent: session.userAgent,
     createdAt: isoTime(createdAtMs),
     refreshedAt: isoTime(refreshedAtMs),
+    lastUsedAt: isoTime(lastUseOf(session)),
     expiresAt: isoTime(expiresAtMs),
   };
 }

@@ -12,6 +12,12 @@ export type Reach = 'apis' | 'identity';
 /** Some of the client's audiences, never none. Null is all that it has when a token is made. */
 export type Audiences = readonly string[] | null;
 
+/** Where a user signed in from, so that they can tell their sessions apart. It decides nothing. */
+export interface Device {
+  address: string | null;
+  userAgent: string | null;
+}
+
 /** What a user authorized a client to do, and how they had signed in. */
 export interface SessionTerms {
   scopes: readonly string[];
@@ -24,7 +30,7 @@ export interface SessionTerms {
 }
 
 /** A family of refresh tokens, as one row. */
-export interface Session extends SessionTerms {
+export interface Session extends SessionTerms, Device {
   id: string;
   userId: string;
   clientId: string;
@@ -34,6 +40,8 @@ export interface Session extends SessionTerms {
   generation: number;
   createdAtMs: number;
   refreshedAtMs: number;
+  /** The last refresh that rotated nothing, to the minute. */
+  usedAtMs: number | null;
   /** The idle lifetime, which a refresh moves, up to the absolute one in `endsAtMs`. */
   expiresAtMs: number;
   endsAtMs: number;
@@ -51,6 +59,7 @@ export interface SessionStart
     Partial<Omit<SessionTerms, 'scopes' | 'amr'>> {
   id?: string;
   timeline?: number;
+  device?: Device | undefined;
   client: Client;
   user: User;
   refreshable: boolean;
@@ -83,6 +92,9 @@ export function newSession(start: SessionStart, nowMs: number): Session {
     generation: 0,
     createdAtMs: nowMs,
     refreshedAtMs: nowMs,
+    usedAtMs: null,
+    address: start.device?.address ?? null,
+    userAgent: start.device?.userAgent ?? null,
     expiresAtMs,
     endsAtMs,
     sweepAtMs: Math.max(
@@ -95,6 +107,9 @@ export function newSession(start: SessionStart, nowMs: number): Session {
     uptimeOffsetMs: null,
   };
 }
+
+export const lastUseOf = ({ refreshedAtMs, usedAtMs }: Pick<Session, 'refreshedAtMs' | 'usedAtMs'>): number =>
+  Math.max(refreshedAtMs, usedAtMs ?? 0);
 
 /** The session's id as the access tokens of this timeline carry it. */
 export const sidOf = (session: Pick<Session, 'id' | 'timeline'>, timeline: number): string =>

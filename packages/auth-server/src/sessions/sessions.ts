@@ -8,9 +8,11 @@ import { userFromRow } from '../users/rows.js';
 import type { User } from '../users/user.js';
 import type { SessionRow } from './rows.js';
 import { sessionFromRow, writeNewSessions } from './rows.js';
-import type { Session } from './session.js';
+import { lastUseOf, type Session } from './session.js';
 
 export type SessionAdvance = Pick<Session, 'id' | 'generation' | 'expiresAtMs'>;
+
+const USE_PRECISION_MS = 60_000;
 
 // Of the two columns that both tables have, the user's keep their names.
 const LOAD = `select s.*, u.*, s.id as "sessionId", s."createdAtMs" as "sessionCreatedAtMs"
@@ -55,6 +57,13 @@ export class Sessions {
     const nowMs = this.store.now();
     // With this offset, no grace begins for a generation before.
     await this.store.db('sessions').where({ id }).update({ refreshedAtMs: nowMs, uptimeOffsetMs: nowMs });
+  }
+
+  /** For a refresh that would otherwise write nothing. */
+  async noteUse(session: Session): Promise<void> {
+    const usedAtMs = this.store.now();
+    if (Math.abs(usedAtMs - lastUseOf(session)) >= USE_PRECISION_MS)
+      await this.store.db('sessions').where({ id: session.id }).update({ usedAtMs });
   }
 
   /** Moves the session on from `generation`. Of all who try at once, on any server, exactly one is told true. */

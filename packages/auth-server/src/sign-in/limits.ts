@@ -1,4 +1,4 @@
-import { type AuditedStore, change } from '../storage/change.js';
+import { type AuditedStore, type Change, change } from '../storage/change.js';
 import { nameKey } from '../users/fields.js';
 import type { User } from '../users/user.js';
 import { type Limit, networkOf, type Throttle } from './throttle.js';
@@ -8,6 +8,8 @@ export interface ThrottleSettings {
   throttleAccountFailures: number;
   throttleAddressFailures: number;
   registrationsPerHour: number;
+  mailsPerHour: number;
+  mailRequestsPerHour: number;
 }
 
 /** Which counts apply to which kind of attempt. */
@@ -59,6 +61,29 @@ export class AttemptLimits {
 
   registration(address: string): [Limit] {
     return [this.#address('registrations', address, this.settings.registrationsPerHour)];
+  }
+
+  /** Requests for a link, whoever they name. */
+  mailRequest(address: string): [Limit] {
+    return [this.#address('mail requests', address, this.settings.mailRequestsPerHour)];
+  }
+
+  /** Each kind of link has its own count, so that strangers who ask for resets hold up nothing else. */
+  links(user: User, kind: 'reset' | 'address'): [Limit] {
+    const account = this.#userAccount(user.username);
+    return [{ id: `${kind} links ${user.id}`, account, most: this.settings.mailsPerHour, backsOff: false }];
+  }
+
+  /** Anyone can type a stranger's address into any number of accounts. */
+  unverifiedMailbox(email: string, kind: 'links' | 'notices'): [Limit] {
+    const id = `mailbox ${kind} ${this.throttle.digest(email.toLowerCase())}`;
+    return [{ id, account: '', most: 2 * this.settings.mailsPerHour, backsOff: false }];
+  }
+
+  /** After a reset. Wrong one-time codes stay counted, or each reset would buy the mailbox's holder more guesses. */
+  async forgetWrongPasswords({ db }: Change, user: User): Promise<void> {
+    const [{ id, account }] = this.code(user);
+    await db('throttles').where({ account }).whereNot({ id }).where('id', 'not like', '% links %').delete();
   }
 
   unlock(audited: AuditedStore, username: string): Promise<void> {

@@ -7,8 +7,11 @@ const name = z.string().regex(/^(?!database$)[\w.-]{1,64}$/, 'must be one word, 
 const withName = z.string().includes('{0}', { error: 'must have {0} where the name goes' });
 const attribute = z.string().regex(/^[\w-]+$/, 'must be the name of an attribute');
 const onlyAuthorities = list(z.string().min(1, 'cannot be empty')).optional();
+/** Where the source's users change or reset their password. */
+const passwordUrl = httpUrl.optional();
 const outside = {
   onlyAuthorities,
+  passwordUrl,
   defaultAuthorities: list(authorityName).default([]),
   timeout: duration.refine((ms) => ms > 0, 'must be more than 0').prefault('3s'),
 };
@@ -74,7 +77,7 @@ const ldap = z
 
 const http = z.strictObject({ type: z.literal('http'), name: name.default('http'), url: httpUrl, ...outside });
 const database = z.strictObject({ type: z.literal('database'), name: z.literal('database').default('database') });
-const custom = z.strictObject({ type: z.literal('custom'), name, onlyAuthorities });
+const custom = z.strictObject({ type: z.literal('custom'), name, onlyAuthorities, passwordUrl });
 
 export type LdapSettings = z.output<typeof ldap>;
 export type HttpSettings = z.output<typeof http>;
@@ -89,3 +92,8 @@ export const signInSettings = z
   .prefault([{ type: 'database' }]);
 
 export type SignInSettings = z.output<typeof signInSettings>;
+
+export function passwordUrlOf(sources: SignInSettings, sourceName: string): string | undefined {
+  const source = sources.find(({ name }) => name === sourceName);
+  return source?.type === 'database' ? undefined : source?.passwordUrl;
+}

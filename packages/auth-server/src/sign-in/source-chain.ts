@@ -10,7 +10,7 @@ import { findUser, findUserById, findUserByStableId, untiedUserIds } from '../us
 import { DATABASE_SOURCE, type User } from '../users/user.js';
 import { accountName, isAmong } from './account-name.js';
 import { type Route, routeOf, sourceDown } from './route.js';
-import { type CheckedIdentity, isUpToDate, sourceIdentity } from './source-identity.js';
+import { type CheckedIdentity, isUpToDate, sourceIdentity, withoutTakenAddress } from './source-identity.js';
 import type { ChainLink, OutsideSource } from './sources/configured.js';
 import {
   Directory,
@@ -231,6 +231,7 @@ export class SourceChain {
     }
     await this.#noteUnusable(identity);
     const stored = known ?? (names && (await findUser(this.store.db, identity.username)));
+    identity = await withoutTakenAddress(this.store.db, identity, stored);
     if (stored?.source === source.name && isUpToDate(stored, identity)) return admitted(stored);
     const hasSeveralNames = await this.#hasSeveralNames(source, identity, names);
     return change({ ...this.store, actor: `source:${source.name}` }, async (work) => {

@@ -1,8 +1,10 @@
+import type { Database } from '@keyturn/service/database/open';
 import { parsed } from '@keyturn/service/validate';
 import { z } from 'zod';
 import type { Identity } from '../embedding.js';
 import { authorityList, email, nameKey, plainText } from '../users/fields.js';
 import type { SourceIdentity } from '../users/identities.js';
+import { findAddressOwner } from '../users/queries.js';
 import type { User } from '../users/user.js';
 import { usableAuthorities } from './authorities.js';
 
@@ -43,6 +45,19 @@ export function sourceIdentity(source: string, given: string, identity: Identity
       ...(address && emailVerified !== undefined && { emailVerified }),
     },
   };
+}
+
+/** A source cannot vouch for an address that is verified for a user who is not its own. */
+export async function withoutTakenAddress(
+  db: Database,
+  identity: CheckedIdentity,
+  stored: User | undefined,
+): Promise<CheckedIdentity> {
+  const { email, emailVerified } = identity.fields;
+  if (!email || !emailVerified || (stored?.emailVerified && stored.email === email)) return identity;
+  const owner = await findAddressOwner(db, email);
+  const isTaken = owner !== undefined && owner.source !== identity.source;
+  return isTaken ? { ...identity, fields: { ...identity.fields, emailVerified: false } } : identity;
 }
 
 /** Most sign-ins and refreshes bring no news, and then write nothing. */

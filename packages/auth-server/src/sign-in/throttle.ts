@@ -2,7 +2,7 @@ import { createHmac } from 'node:crypto';
 import type { Database } from '@keyturn/service/database/open';
 import { isPostgres } from '@keyturn/service/database/open';
 import { rawRows } from '@keyturn/service/database/statements';
-import { throttled, unavailable } from '@keyturn/service/problem';
+import { isThrottled, throttled, unavailable } from '@keyturn/service/problem';
 import ipaddr from 'ipaddr.js';
 import type { Vault } from '../keys/vault.js';
 import { batched } from '../storage/batch.js';
@@ -141,6 +141,14 @@ export class Throttle {
       for (const wake of woken) wake();
       if (turn.running === 0 && woken.length === 0) this.#turns.delete(id);
     }
+  }
+
+  /** As `count`, for work that is left undone instead of refused. */
+  admits(limits: readonly Limit[]): Promise<boolean> {
+    return this.count(limits).then(
+      () => true,
+      (error: unknown) => (isThrottled(error) ? false : Promise.reject(error)),
+    );
   }
 
   /** Adds one to each limit, or throws 429 if one of them already blocks. */

@@ -21,6 +21,12 @@ export const auditedAsClient = (store: Store, clientId: string, address?: string
   address,
 });
 
+export const auditedAsUser = (store: Store, { username }: { username: string }, address: string): AuditedStore => ({
+  ...store,
+  actor: `user:${username}`,
+  address,
+});
+
 /** One transaction. Changes run one at a time, so what one reads stays true until it commits. */
 export interface Change {
   db: Database;

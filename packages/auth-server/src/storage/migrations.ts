@@ -8,6 +8,7 @@ import { attributesAndStoredTokens } from './migrations/006-attributes-and-store
 import { tokenKeyCallers } from './migrations/007-token-key-callers.js';
 import { audiencesAndSingleUse } from './migrations/008-audiences-and-single-use.js';
 import { outbox } from './migrations/009-outbox.js';
+import { accounts } from './migrations/010-accounts.js';
 
 /** Released migrations never change. Add a new one after them. */
 export const SCHEMA: Schema = {
@@ -23,6 +24,7 @@ export const SCHEMA: Schema = {
     '007-token-key-callers': tokenKeyCallers,
     '008-audiences-and-single-use': audiencesAndSingleUse,
     '009-outbox': outbox,
+    '010-accounts': accounts,
   },
 };
 
@@ -52,4 +54,6 @@ export const TABLES = {
   tokenKeyCallers: 'id',
   spentIds: 'digest',
   outbox: 'id',
+  actionTokens: 'id',
+  pageAnswers: 'id',
 } as const;

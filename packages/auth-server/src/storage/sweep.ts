@@ -31,10 +31,19 @@ export async function sweep(
       return ids.length && db(table).whereIn(TABLES[table], ids).where(column, '<', limit).delete();
     });
 
-  for (const table of ['opaqueTokens', 'throttles', 'browserRecords', 'browserSignIns', 'clientChanges'] as const)
+  for (const table of [
+    'opaqueTokens',
+    'throttles',
+    'browserRecords',
+    'browserSignIns',
+    'clientChanges',
+    'pageAnswers',
+  ] as const)
     await deleteBefore(table, 'expiresAtMs', nowMs);
   for (const table of ['revocations', 'endings', 'storedTokens'] as const)
     await deleteBefore(table, 'expiresAtMs', nowMs - KEPT_MS);
+  // A link that has expired between two attempts to mail it gets a new lifetime at the next.
+  await deleteBefore('actionTokens', 'expiresAtMs', nowMs - ABANDONED_KEPT_MS);
   // Less than a day, since a busy server writes one for each request.
   await deleteBefore('spentIds', 'expiresAtMs', nowMs - SPENT_IDS_KEPT_MS);
   await deleteBefore('outbox', 'abandonedAtMs', nowMs - ABANDONED_KEPT_MS);

@@ -1,6 +1,6 @@
 import type { Client } from '../clients/client.js';
 import type { Renewal } from '../sessions/renewal.js';
-import type { Audiences, Reach, Session } from '../sessions/session.js';
+import type { Audiences, Device, Reach, Session } from '../sessions/session.js';
 import type { SignInProgress } from '../sign-in/steps/step.js';
 import { newId } from '../storage/ids.js';
 import type { User } from '../users/user.js';
@@ -62,6 +62,8 @@ interface ClientAuthorization {
   reach: Reach;
   /** The thumbprint of the DPoP key to which the tokens are bound. */
   proofKey?: string | undefined;
+  /** For a new session. */
+  device?: Device | undefined;
   signIn?: undefined;
   session?: undefined;
 }

@@ -54,7 +54,7 @@ export class TokenIssuer {
 
   async #begin(authorization: UserAuthorization, plan: PlanOf<'new'>): Promise<TokenResponse> {
     const { store, watcher, sessions } = this.services;
-    const { client, scopes, reach, signIn } = authorization;
+    const { client, scopes, reach, signIn, device } = authorization;
     const { user, amr, atMs: signedInAtMs, browserId } = signIn;
     const { id, refreshable, audiences, write = sessions.insert } = plan;
     const session = newSession(
@@ -68,6 +68,7 @@ export class TokenIssuer {
         amr,
         signedInAtMs,
         browserId,
+        device,
         refreshable,
         timeline: watcher.timeline,
       },
@@ -86,7 +87,10 @@ export class TokenIssuer {
     if (renewal.generation < stored.generation) return this.#tokens(authorization, stored);
     const expiresAtMs = Math.min(store.clock.latestMs() + client.refreshTtlMs, stored.endsAtMs);
     if (client.refresh === 'reuse') {
-      if (refreshToken) return { ...(await this.#tokens(authorization)), refresh_token: refreshToken };
+      if (refreshToken) {
+        await sessions.noteUse(stored);
+        return { ...(await this.#tokens(authorization)), refresh_token: refreshToken };
+      }
       // The session may have been prolonged for an old server's token. Keys are kept only for the client's lifetime.
       const replaced = await this.#tokens(authorization, {
         ...stored,

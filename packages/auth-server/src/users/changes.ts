@@ -1,34 +1,51 @@
 import { isDeepStrictEqual } from 'node:util';
 import { isDuplicate } from '@keyturn/service/database/errors';
-import { conflict, notFound } from '@keyturn/service/problem';
+import { conflict, notFound, type Problem } from '@keyturn/service/problem';
 import { announceEnding } from '../clients/logout-targets.js';
 import { type AuditedStore, type Change, change } from '../storage/change.js';
 import { newId } from '../storage/ids.js';
 import { evictImport, seemsImporting } from '../storage/import-lease.js';
 import { anchorOf } from '../storage/timeline-ids.js';
 import { hasFormerTimelines, noteEnding, revokeInFormerTimelines, revokeSubject } from '../storage/timelines.js';
+import { dropActions } from './action-tokens.js';
 import { nameKey } from './fields.js';
-import { findUserById } from './queries.js';
+import { queueNoticesOfChange } from './mail.js';
+import { findAddressOwner, findUserById } from './queries.js';
 import { ensureRoles } from './roles.js';
 import { writeNewUsers, writeUserFields } from './rows.js';
-import { authoritiesOf, identitySubject, newUser, type User } from './user.js';
+import { authoritiesOf, DATABASE_SOURCE, identitySubject, newUser, type User } from './user.js';
 
-export async function insertUser(work: Change, fields: Partial<User> & Pick<User, 'username'>): Promise<User> {
+/** Runs a write that gives a user this name. */
+async function claimName(work: Change, name: string, write: () => Promise<void>): Promise<void> {
   const { db, counters, nowMs } = work;
-  const user = newUser({ createdAtMs: nowMs, ...fields });
   // What a killed import left behind does not hold the name. Should it be alive after all, it must not commit.
   if (!seemsImporting(counters, nowMs)) {
     const removed = await db('users')
-      .where({ nameKey: nameKey(user.username) })
+      .where({ nameKey: nameKey(name) })
       .where('importId', '>', counters.imports)
       .delete();
     if (removed > 0) await evictImport(work);
   }
-  try {
-    await writeNewUsers(db, [user]);
-  } catch (error) {
-    throw isDuplicate(error) ? conflict(`The name ${user.username} is taken`) : error;
-  }
+  await write().catch((error: unknown) => {
+    throw isDuplicate(error) ? nameTaken(name) : error;
+  });
+}
+
+export const nameTaken = (name: string): Problem => conflict(`The name ${name} is taken`);
+
+/** A verified address belongs to one account. Among an outside source's own users, it goes where the source last said. */
+async function claimAddress(work: Change, { id, email, emailVerified, source }: User): Promise<void> {
+  const owner = email && emailVerified ? await findAddressOwner(work.db, email) : undefined;
+  if (!owner || owner.id === id) return;
+  if (source === DATABASE_SOURCE || owner.source !== source)
+    throw conflict(`${email} is already the verified address of another account`);
+  await patchUser(work, owner, 'user.address-reassigned', { emailVerified: false });
+}
+
+export async function insertUser(work: Change, fields: Partial<User> & Pick<User, 'username'>): Promise<User> {
+  const user = newUser({ createdAtMs: work.nowMs, ...fields });
+  await claimAddress(work, user);
+  await claimName(work, user.username, () => writeNewUsers(work.db, [user]));
   await ensureRoles(work, user.authorities);
   await work.audit('user.added', user.username, {
     source: user.source,
@@ -58,11 +75,18 @@ export async function patchUser(work: Change, before: User, event: string, patch
     after.passwordHash !== before.passwordHash ||
     (after.totpSecret === null) !== (before.totpSecret === null);
   const kept = authoritiesOf(after);
+  const isRenamed = after.username !== before.username;
+  const hasNewAddress = after.email !== before.email;
   const losesAccess =
-    endsSessions || (before.admin && !after.admin) || authoritiesOf(before).some((name) => !kept.includes(name));
+    endsSessions ||
+    isRenamed ||
+    (before.admin && !after.admin) ||
+    authoritiesOf(before).some((name) => !kept.includes(name));
   const update = {
-    ...(after.email !== before.email && { emailVerified: false }),
+    ...(hasNewAddress && { emailVerified: false }),
     ...patch,
+    // Spring's old tokens know a user by name alone. With this set, those of the name's last holder cannot get in.
+    ...(nameKey(after.username) !== nameKey(before.username) && { sessionsEndedAtMs: work.nowMs }),
     ...(endsSessions && { sessionStamp: newId(), sessionsEndedAtMs: work.nowMs }),
     ...(losesAccess && { tokenStamp: newId() }),
   };
@@ -72,16 +96,23 @@ export async function patchUser(work: Change, before: User, event: string, patch
     await announceUserEnding(work, before);
   }
   if (losesAccess) await revokeTokens(work, before);
-  await writeUserFields(work.db, { ...before, ...update }, Object.keys(update));
+  const updated = { ...before, ...update };
+  if (hasNewAddress || !before.emailVerified) await claimAddress(work, updated);
+  const write = (): Promise<void> => writeUserFields(work.db, updated, Object.keys(update));
+  await (isRenamed ? claimName(work, updated.username, write) : write());
+  if (hasNewAddress || (before.emailVerified && !updated.emailVerified))
+    await dropActions(work.db, { userId: before.id });
+  await queueNoticesOfChange(work, before, updated);
   if (patch.authorities) await ensureRoles(work, after.authorities);
   const detail = {
     changed: Object.keys(patch).filter(
       (name) => !isDeepStrictEqual(after[name as keyof User], before[name as keyof User]),
     ),
     authorities: patch.authorities || patch.profile ? kept : undefined,
+    renamedTo: isRenamed ? after.username : undefined,
   };
   await work.audit(event, before.username, detail);
-  return { ...before, ...update };
+  return updated;
 }
 
 /** Reads the user again inside the change, and applies what `decide` makes of them. */
@@ -98,10 +129,28 @@ export function updateUser(
   });
 }
 
+/** For what users do themselves: it fails if their sessions have been ended since they proved who they are. */
+export function updateOwnAccount(
+  audited: AuditedStore,
+  { id, sessionStamp }: User,
+  event: string,
+  decide: (user: User, work: Change) => Partial<User> | Promise<Partial<User>>,
+): Promise<User> {
+  return updateUser(audited, id, event, (user, work) => {
+    requireSameStamp(user, sessionStamp);
+    return decide(user, work);
+  });
+}
+
+export function requireSameStamp(user: User | undefined, sessionStamp: string): asserts user {
+  if (user?.sessionStamp !== sessionStamp) throw conflict('The account has changed; sign in again');
+}
+
 export async function deleteUser(work: Change, id: string): Promise<void> {
   const user = await findUserById(work.db, id);
   if (!user) return;
   await work.db('users').where({ id }).delete();
+  await dropActions(work.db, { userId: id });
   await revokeTokens(work, user);
   await announceUserEnding(work, user);
   await work.audit('user.removed', user.username);

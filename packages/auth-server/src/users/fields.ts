@@ -24,6 +24,23 @@ export const authorityName = plainText(128);
 export const authorityList = listOf(authorityName);
 export const email = plainText(254).regex(/^[^\s@]+@[^\s@]+$/, 'is not an e-mail address');
 
+/** With quotes, comments, routes or encoded words, mail could go elsewhere than the address seems to say. */
+export const isMailable = (address: string): boolean =>
+  /^[\p{L}\p{M}\p{N}#$&'*+/=^_`{|}~.-]+@[\p{L}\p{M}\p{N}.-]+$/u.test(address);
+
+/** For what people type about themselves: keyboards add spaces, and an empty field means none. */
+export const typedAddress = z
+  .string()
+  .trim()
+  .pipe(email)
+  .refine(isMailable, 'is not an address that mail can be sent to');
+export const typedName = z
+  .string()
+  .trim()
+  .transform((text) => text || null)
+  .pipe(plainText(MAX_NAME_LENGTH).nullable())
+  .nullable();
+
 const MAX_ATTRIBUTE_BYTES = 4096;
 
 export const attributeKey = z

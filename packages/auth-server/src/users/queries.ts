@@ -33,6 +33,21 @@ export async function findUserByStableId(db: Database, source: string, stableId:
   return row && userFromRow(row);
 }
 
+/** Without regard to case. Those for whom it is verified come first. */
+export async function findUsersByAddress(db: Database, address: string, limit: number): Promise<User[]> {
+  const rows = await db<UserRow>('users')
+    .whereRaw(`email is not null and lower(email) = lower(?) and ${VISIBLE}`, [address])
+    .orderBy([{ column: 'emailVerified', order: 'desc' }, 'createdAtMs'])
+    .limit(limit);
+  return rows.map(userFromRow);
+}
+
+/** The user whose verified address this is. */
+export async function findAddressOwner(db: Database, address: string): Promise<User | undefined> {
+  const [user] = await findUsersByAddress(db, address, 1);
+  return user?.emailVerified ? user : undefined;
+}
+
 export function untiedUserIds(db: Database, source: string): Promise<string[]> {
   return idsOf(db, db('users').where({ source, stableId: null }).whereRaw(VISIBLE).select('id'));
 }

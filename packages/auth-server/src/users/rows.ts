@@ -3,7 +3,7 @@ import { insertRows } from '../storage/sql.js';
 import { nameKey } from './fields.js';
 import type { User } from './user.js';
 
-type Flag = 'emailVerified' | 'enabled' | 'admin' | 'demo';
+type Flag = 'passwordIsTemporary' | 'emailVerified' | 'enabled' | 'admin' | 'demo';
 
 /** A user as both databases and a backup hold one: flags are integers, and lists are JSON. */
 export interface UserRow
@@ -24,6 +24,7 @@ export function userFromRow(row: UserRow): User {
     source: row.source,
     stableId: row.stableId,
     passwordHash: row.passwordHash,
+    passwordIsTemporary: row.passwordIsTemporary === 1,
     email: row.email,
     emailVerified: row.emailVerified === 1,
     firstName: row.firstName,
@@ -51,6 +52,7 @@ function rowFromUser(user: User): UserRow {
   return {
     ...user,
     nameKey: nameKey(user.username),
+    passwordIsTemporary: Number(user.passwordIsTemporary),
     emailVerified: Number(user.emailVerified),
     attributes: JSON.stringify(user.attributes),
     authorities: JSON.stringify(user.authorities),

@@ -7,7 +7,7 @@ import type { Vault } from '../keys/vault.js';
 import type { AuditedStore } from '../storage/change.js';
 import { digestOf } from '../storage/ids.js';
 import type { Store } from '../storage/store.js';
-import { updateUser } from './changes.js';
+import { updateOwnAccount, updateUser } from './changes.js';
 import type { User } from './user.js';
 
 const PERIOD_MS = 30_000;
@@ -30,30 +30,53 @@ export function stepOf(secret: string, code: string, nowMs: number): number | un
   return delta === null ? undefined : Math.floor(nowMs / PERIOD_MS) + delta;
 }
 
-/** Returns the recovery codes, which are not stored. Sessions begun without the second factor end. */
+/** 80 random bits each, so a plain digest is enough to keep them. */
+const newRecoveryCodes = (): string[] =>
+  Array.from({ length: RECOVERY_CODES }, () =>
+    Secret.fromHex(randomBytes(10).toString('hex')).base32.replace(/.{4}(?!$)/g, '$&-'),
+  );
+
+export const recoveryDigestOf = (code: string): string => digestOf(compact(code));
+
+/** The codes are not stored, so this is the one time that they are known. */
+export interface WithRecoveryCodes {
+  user: User;
+  codes: string[];
+}
+
+/** Sessions begun without the second factor end. */
 export async function enrol(
   audited: AuditedStore,
   vault: Vault,
   user: User,
   secret: string,
   totpStep: number,
-): Promise<string[]> {
-  // 80 random bits each, so a plain digest is enough to keep them.
-  const codes = Array.from({ length: RECOVERY_CODES }, () => Secret.fromHex(randomBytes(10).toString('hex')).base32);
-  await updateUser(audited, user.id, 'user.second-factor-enrolled', async (current, { db }) => {
-    if (current.sessionStamp !== user.sessionStamp) throw conflict('The account has changed; sign in again');
-    return { totpSecret: await vault.seal(db, secret), totpStep, recoveryCodes: codes.map(digestOf) };
+): Promise<WithRecoveryCodes> {
+  const codes = newRecoveryCodes();
+  const enrolled = await updateOwnAccount(audited, user, 'user.second-factor-enrolled', async (current, { db }) => {
+    if (current.totpSecret) throw conflict('The second factor is already on');
+    return { totpSecret: await vault.seal(db, secret), totpStep, recoveryCodes: codes.map(recoveryDigestOf) };
   });
-  return codes.map((code) => code.replace(/.{4}(?!$)/g, '$&-'));
+  return { user: enrolled, codes };
 }
 
-export function resetSecondFactor(audited: AuditedStore, user: User): Promise<User> {
-  return updateUser(audited, user.id, 'user.second-factor-reset', () => ({
-    totpSecret: null,
-    totpStep: null,
-    recoveryCodes: null,
-  }));
+/** The earlier codes stop working. */
+export async function renewRecoveryCodes(audited: AuditedStore, user: User): Promise<WithRecoveryCodes> {
+  const codes = newRecoveryCodes();
+  const renewed = await updateOwnAccount(audited, user, 'user.recovery-codes-renewed', (current) => {
+    if (!current.totpSecret) throw conflict('The second factor is off');
+    return { recoveryCodes: codes.map(recoveryDigestOf) };
+  });
+  return { user: renewed, codes };
 }
+
+const NO_SECOND_FACTOR = { totpSecret: null, totpStep: null, recoveryCodes: null };
+
+export const resetSecondFactor = (audited: AuditedStore, user: User): Promise<User> =>
+  updateUser(audited, user.id, 'user.second-factor-reset', () => NO_SECOND_FACTOR);
+
+export const turnOffOwnSecondFactor = (audited: AuditedStore, user: User): Promise<User> =>
+  updateOwnAccount(audited, user, 'user.second-factor-reset', () => NO_SECOND_FACTOR);
 
 /** Nothing if it was voided after a leak, so that only a recovery code lets the user in. */
 async function openSecret(db: Database, vault: Vault, id: string, sealed: string): Promise<Buffer | undefined> {
@@ -73,7 +96,7 @@ export async function spendCode({ db, now }: Store, vault: Vault, user: User, co
   if (totpStep !== undefined)
     return (await db('users').where({ id }).where('totpStep', '<', totpStep).update({ totpStep })) === 1;
   const unused = recoveryCodes ?? [];
-  const left = unused.filter((digest) => digest !== digestOf(compact(code)));
+  const left = unused.filter((digest) => digest !== recoveryDigestOf(code));
   return (
     left.length < unused.length &&
     (await db('users')

@@ -14,8 +14,10 @@ export interface User {
   /** The source's own id for the user, which stays when a name passes to someone else. Null until it gives one. */
   stableId: string | null;
   passwordHash: string | null;
+  /** An operator has set it, and the user must replace it at their next sign-in. */
+  passwordIsTemporary: boolean;
   email: string | null;
-  /** An operator or the source vouches that the address is the user's. */
+  /** The user has opened a link sent to the address, or an operator or the source vouches for it. */
   emailVerified: boolean;
   firstName: string | null;
   lastName: string | null;
@@ -50,6 +52,7 @@ export function newUser(fields: Partial<User> & Pick<User, 'username' | 'created
     source: DATABASE_SOURCE,
     stableId: null,
     passwordHash: null,
+    passwordIsTemporary: false,
     email: null,
     emailVerified: false,
     firstName: null,

@@ -3,11 +3,11 @@ import { parsed } from '@keyturn/service/validate';
 import { z } from 'zod';
 import type { Passwords } from '../passwords/passwords.js';
 import { requireGoodPassword } from '../passwords/policy.js';
-import { type AuditedStore, change } from '../storage/change.js';
-import { deleteUser, insertUser, updateUser } from './changes.js';
+import { type AuditedStore, type Change, change } from '../storage/change.js';
+import { deleteUser, insertUser, nameTaken, updateOwnAccount, updateUser } from './changes.js';
 import { attributeKey, attributeValue, authorityList, email, plainText, userAttributes, username } from './fields.js';
 import { namedValues } from './named-values.js';
-import { requireUser } from './queries.js';
+import { findAddressOwner, requireUser } from './queries.js';
 import { DATABASE_SOURCE, type User } from './user.js';
 
 const attributeChange = z.preprocess((value) => (value === '' ? null : value), attributeValue.nullable());
@@ -27,10 +27,11 @@ const editable = {
 export const userInput = z.strictObject({
   username,
   password: z.string().optional(),
+  temporary: z.boolean().optional().describe('The user must replace the password at their first sign-in'),
   source: z.string().optional(),
   ...editable,
 });
-export const userPatch = z.strictObject(editable);
+export const userPatch = z.strictObject({ username: username.optional().describe('Renames the user'), ...editable });
 
 function definedFields({ attributes: changes, ...patch }: z.output<typeof userPatch>, before?: User): Partial<User> {
   const kept = changes && Object.entries({ ...before?.attributes, ...changes }).filter(([, value]) => value !== null);
@@ -43,45 +44,96 @@ function requireAddressToVerify(patch: Partial<User>, before?: User): Partial<Us
   return patch;
 }
 
+export function requireLocalPassword({ source, username }: User): void {
+  if (source !== DATABASE_SOURCE) throw conflict(`The password of ${username} is kept in ${source}; change it there`);
+}
+
+export const withPassword = (passwordHash: string, nowMs: number, passwordIsTemporary = false): Partial<User> => ({
+  passwordHash,
+  passwordIsTemporary,
+  passwordChangedAtMs: nowMs,
+  demo: false,
+});
+
+interface UserRules {
+  passwordMinLength: number;
+  signInByEmail: boolean;
+  sourceNames: readonly string[];
+}
+
+interface AddOptions {
+  /** Keeps an old server's token for the same name from ever reaching this account. */
+  isSelfMade?: boolean;
+  /** The user will set their own password, by a link. */
+  isInvited?: boolean;
+  /** For what must be committed with the new user. */
+  andThen?(work: Change, user: User): Promise<void>;
+}
+
 /** What operators and users do to accounts. The commands and the admin API both call these. */
 export class Users {
   constructor(
     private readonly passwords: Passwords,
-    private readonly options: { passwordMinLength: number; sourceNames: readonly string[] },
+    private readonly options: UserRules,
   ) {}
 
+  requireGoodPassword(password: string, name: string): Promise<void> {
+    return requireGoodPassword(password, name, this.options.passwordMinLength);
+  }
+
   async #hash(password: string, name: string): Promise<string> {
-    await requireGoodPassword(password, name, this.options.passwordMinLength);
+    await this.requireGoodPassword(password, name);
     return this.passwords.hash(password);
   }
 
-  /** `isSelfMade` keeps an old server's token for the same name from ever reaching this account. */
-  async add(audited: AuditedStore, input: z.input<typeof userInput>, { isSelfMade = false } = {}): Promise<User> {
-    const { username, password, source = DATABASE_SOURCE, ...rest } = parsed(userInput, input);
+  /** A name goes before an address at sign-in, so it would shut the address's owner out. */
+  async #requireNobodysAddress({ db }: Change, name: string, userId?: string): Promise<void> {
+    const owner = this.options.signInByEmail ? await findAddressOwner(db, name) : undefined;
+    if (owner && owner.id !== userId) throw nameTaken(name);
+  }
+
+  async add(
+    audited: AuditedStore,
+    input: z.input<typeof userInput>,
+    { isSelfMade, isInvited, andThen }: AddOptions = {},
+  ): Promise<User> {
+    const { username, password, temporary = false, source = DATABASE_SOURCE, ...rest } = parsed(userInput, input);
     const isLocal = source === DATABASE_SOURCE;
     if (!isLocal && !this.options.sourceNames.includes(source)) {
       throw invalid(`No sign-in source is named ${source}; signIn has: ${this.options.sourceNames.join(', ')}`);
     }
-    if (isLocal !== (password !== undefined))
-      throw invalid(isLocal ? 'A password is required' : `The password of a ${source} user is kept there, not here`);
+    if (!isLocal && (password !== undefined || isInvited))
+      throw invalid(`The password of a ${source} user is kept there, not here`);
+    if (isLocal && Boolean(isInvited) === (password !== undefined))
+      throw invalid(isInvited ? 'An invited user sets their own password; leave it out' : 'A password is required');
+    if (temporary && password === undefined) throw invalid('There is no password to be temporary');
     const passwordHash = password === undefined ? null : await this.#hash(password, username);
-    return change(audited, (work) =>
-      insertUser(work, {
+    return change(audited, async (work) => {
+      await this.#requireNobodysAddress(work, username);
+      const user = await insertUser(work, {
         username,
         source,
         passwordHash,
+        passwordIsTemporary: temporary,
         sessionsEndedAtMs: isSelfMade ? work.nowMs : null,
         ...requireAddressToVerify(definedFields(rest)),
-      }),
-    );
+      });
+      await andThen?.(work, user);
+      return user;
+    });
   }
 
   async update(audited: AuditedStore, name: string, patch: z.input<typeof userPatch>): Promise<User> {
     const event = patch.enabled === undefined ? 'user.updated' : patch.enabled ? 'user.enabled' : 'user.disabled';
     const changed = parsed(userPatch, patch);
-    return updateUser(audited, (await requireUser(audited.db, name)).id, event, (user) =>
-      requireAddressToVerify(definedFields(changed, user), user),
-    );
+    return updateUser(audited, (await requireUser(audited.db, name)).id, event, async (user, work) => {
+      if (changed.username !== undefined && changed.username !== user.username) {
+        if (user.source !== DATABASE_SOURCE)
+          throw conflict(`The name of ${user.username} comes from ${user.source}; change it there`);
+        await this.#requireNobodysAddress(work, changed.username, user.id);
+      }
+      return requireAddressToVerify(definedFields(changed, user), user);
+    });
   }
 
   async grant(audited: AuditedStore, name: string, authority: string): Promise<User> {
@@ -98,15 +150,25 @@ export class Users {
     });
   }
 
-  async setPassword(audited: AuditedStore, user: User, password: string): Promise<User> {
-    if (user.source !== DATABASE_SOURCE)
-      throw conflict(`The password of ${user.username} is kept in ${user.source}; change it there`);
-    const passwordHash = await this.#hash(password, user.username);
-    return updateUser(audited, user.id, 'user.password-changed', (_, { nowMs }) => ({
-      passwordHash,
-      passwordChangedAtMs: nowMs,
-      demo: false,
-    }));
+  async setPassword(audited: AuditedStore, user: User, password: string, { temporary = false } = {}): Promise<User> {
+    requireLocalPassword(user);
+    const hash = await this.#hash(password, user.username);
+    return updateUser(audited, user.id, 'user.password-changed', (_, { nowMs }) =>
+      withPassword(hash, nowMs, temporary),
+    );
+  }
+
+  /** The hash of what the user wants instead of their password. */
+  async hashReplacement(user: User, password: string): Promise<string> {
+    requireLocalPassword(user);
+    if (user.passwordIsTemporary && (await this.passwords.verify(user.passwordHash, password)))
+      throw invalid('The new password must differ from the temporary one');
+    return this.#hash(password, user.username);
+  }
+
+  /** For a user who has just proved who they are. */
+  replaceOwnPassword(audited: AuditedStore, user: User, hash: string): Promise<User> {
+    return updateOwnAccount(audited, user, 'user.password-changed', (_, { nowMs }) => withPassword(hash, nowMs));
   }
 
   async endSessions(audited: AuditedStore, name: string): Promise<User> {

@@ -15,6 +15,7 @@ export interface UserView
   admin: boolean;
   secondFactor: boolean;
   passwordFormat: string | null;
+  temporaryPassword: boolean;
   createdAt: string | null;
 }
 
@@ -35,6 +36,7 @@ export function userView(user: User): UserView {
     admin: user.admin,
     secondFactor: user.totpSecret !== null,
     passwordFormat: user.passwordHash && hashFormat(user.passwordHash),
+    temporaryPassword: user.passwordIsTemporary,
     createdAt: isoTime(user.createdAtMs),
   };
 }

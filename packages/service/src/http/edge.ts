@@ -78,7 +78,9 @@ export function edge({ settings, logger, allowsOrigin, answer, observe }: EdgeOp
     const { status, method } = ctx;
     const ms = performance.now() - startMs;
     observe(route, status, ms / 1000);
-    const line = { requestId, method, route, status, ms: Math.round(ms), error: failure?.code, err: failure?.cause };
+    // A page may have shown its failure by itself.
+    const { code, cause }: Partial<HttpError> = failure ?? ctx.state.shownFailure ?? {};
+    const line = { requestId, method, route, status, ms: Math.round(ms), error: code, err: cause };
     logger[levelOf(route, status)](line, 'request');
   };
 }

@@ -20,7 +20,7 @@ export interface Route<Query extends z.ZodType = z.ZodType, Body extends z.ZodTy
   /** Describes a form that the handler reads by itself. */
   form?: z.ZodType;
   response?: z.ZodType;
-  status?: 200 | 201 | 204;
+  status?: 200 | 201 | 202 | 204;
   /** Returns the answer's body, or nothing when it has answered through `ctx`. */
   handle(ctx: RouteContext, input: { query: z.output<Query>; body: z.output<Body> }): unknown;
 }

@@ -1,7 +1,9 @@
 import type { RouteContext } from '@keyturn/guard/koa';
 import { pathParameter, type Route, route } from '@keyturn/service/http/routes';
+import { invalid } from '@keyturn/service/problem';
 import { parsed } from '@keyturn/service/validate';
 import { z } from 'zod';
+import { invite, issueLink, type OperatorPurpose } from '../../account/operator-links.js';
 import { authorityName } from '../../users/fields.js';
 import { listUsers, requireUser } from '../../users/queries.js';
 import { describeRole, findRoles, listRoles, removeRole } from '../../users/roles.js';
@@ -11,6 +13,9 @@ import { userInput, userPatch } from '../../users/users.js';
 import { userView } from '../../users/view.js';
 import { auditedStoreOf, type RouteServices } from '../context.js';
 import { mayReadUsers, mayWrite, paging } from './access.js';
+
+const handOver = z.boolean().optional().describe('Answer with the link instead of mailing it');
+const sentLink = z.object({ mailedTo: z.string().nullable(), link: z.string().nullable() });
 
 export function userRoutes(services: RouteServices): Route[] {
   const { store, users, limits } = services;
@@ -24,6 +29,18 @@ export function userRoutes(services: RouteServices): Route[] {
     status: 204,
     handle,
   });
+  const link = (path: string, purpose: OperatorPurpose, summary: string): Route =>
+    route({
+      method: 'POST',
+      path: `/admin/users/:name${path}`,
+      summary,
+      rule: mayWrite,
+      body: z.strictObject({ handOver }),
+      response: sentLink,
+      status: 200,
+      handle: async (ctx, { body }) =>
+        issueLink(services, auditedStoreOf(services, ctx), await named(ctx), purpose, body),
+    });
   return [
     route({
       method: 'GET',
@@ -45,9 +62,15 @@ export function userRoutes(services: RouteServices): Route[] {
       path: '/admin/users',
       summary: 'Add a user',
       rule: mayWrite,
-      body: userInput,
+      body: userInput.extend({ invite: z.boolean().optional().describe('Instead of a password'), handOver }),
       status: 201,
-      handle: async (ctx, { body }) => userView(await users.add(auditedStoreOf(services, ctx), body)),
+      async handle(ctx, { body: { invite: isInvited, handOver, ...input } }) {
+        const audited = auditedStoreOf(services, ctx);
+        if (handOver && !isInvited) throw invalid('handOver goes with invite');
+        if (!isInvited) return userView(await users.add(audited, input));
+        const { user, sent } = await invite(services, audited, input, { handOver });
+        return { ...userView(user), ...sent };
+      },
     }),
     {
       method: 'GET',
@@ -59,7 +82,7 @@ export function userRoutes(services: RouteServices): Route[] {
     route({
       method: 'PATCH',
       path: '/admin/users/:name',
-      summary: 'Change, disable or enable a user',
+      summary: 'Change, rename, disable or enable a user',
       rule: mayWrite,
       body: userPatch,
       handle: async (ctx, { body }) => userView(await users.update(auditedStoreOf(services, ctx), name(ctx), body)),
@@ -69,11 +92,14 @@ export function userRoutes(services: RouteServices): Route[] {
       path: '/admin/users/:name/password',
       summary: 'Set a password. The user’s sessions end',
       rule: mayWrite,
-      body: z.strictObject({ password: z.string() }),
+      body: z.strictObject({ password: z.string(), temporary: z.boolean().default(false) }),
       status: 204,
       handle: async (ctx, { body }) =>
-        users.setPassword(auditedStoreOf(services, ctx), await named(ctx), body.password),
+        users.setPassword(auditedStoreOf(services, ctx), await named(ctx), body.password, body),
     }),
+    link('/invitation', 'invitation', 'Invite a user who has no password again'),
+    link('/password-reset', 'reset', 'Send a link to choose a new password'),
+    link('/email-verification', 'verification', 'Send a link to verify the address'),
     action('DELETE', '', 'Remove a user', (ctx) => users.remove(auditedStoreOf(services, ctx), name(ctx))),
     action('PUT', '/authorities/:authority', 'Grant an authority', (ctx) =>
       users.grant(auditedStoreOf(services, ctx), name(ctx), pathParameter(ctx, 'authority')),

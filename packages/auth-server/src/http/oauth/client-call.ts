@@ -7,7 +7,7 @@ import { callProvider, formOf } from '../../oauth/provider/client-calls.js';
 import type { ProviderHost } from '../../oauth/provider/host.js';
 import type { ClientCall, ClientRequest } from '../../oauth/request.js';
 import { admitQueryString, respell } from '../../spring/request-forms.js';
-import type { RouteServices } from '../context.js';
+import { deviceOf, type RouteServices } from '../context.js';
 import { limitOriginTo } from '../origins.js';
 
 /** What the routes that clients call have in common. Their handlers check the client's credentials. */
@@ -29,7 +29,7 @@ export async function readClientCall(
     parameters,
     targets,
     secretSpellings,
-    address: services.addressOf(ctx.req),
+    ...deviceOf(services, ctx),
     admit(client) {
       limitOriginTo(client, services.settings, ctx);
       if (usedQuery && !allowsQuery) admitQueryString(services.activity, client);

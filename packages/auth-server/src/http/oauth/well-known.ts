@@ -9,7 +9,7 @@ const OAUTH_METADATA = '/.well-known/oauth-authorization-server';
 export function wellKnownRoutes(services: RouteServices): Route[] {
   const { settings, keys } = services;
   const grantTypes = [...allGrants(services).keys()];
-  const discovery = (): object => discoveryDocument(settings.issuer, keys.published, grantTypes);
+  const discovery = (): object => discoveryDocument(settings, keys.published, grantTypes);
   const open = { method: 'GET', rule: permitAll } as const;
   // RFC 8414 §3.1 puts the issuer's path after the well-known part.
   const metadataPaths = new Set([

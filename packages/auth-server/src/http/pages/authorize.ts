@@ -2,14 +2,17 @@ import { queryFields } from '@keyturn/service/form';
 import type { Route } from '@keyturn/service/http/routes';
 import type Koa from 'koa';
 import { PATHS } from '../../oauth/discovery.js';
-import { requestAuthorization } from '../../oauth/provider/authorization-endpoint.js';
+import { requestAuthorization, resumeAuthorization } from '../../oauth/provider/authorization-endpoint.js';
+import { PROVIDER_COOKIES } from '../../oauth/provider/build.js';
 import type { ProviderContext, ProviderHost } from '../../oauth/provider/host.js';
 import { requireShortQuery } from '../../oauth/query-length.js';
 import { parametersAndTargets } from '../../oauth/request.js';
 import type { RouteServices } from '../context.js';
 import { adoptBrowser } from './browser-cookie.js';
-import { pageRoute } from './pages.js';
+import { showLapsedRequest } from './lapsed.js';
+import { type Pages, pageRoute } from './pages.js';
 import { postAsGet } from './post-as-get.js';
+import { answerOnce } from './repeats.js';
 
 /** For an answer that the provider has made by itself: a redirect, or a form that posts itself. */
 export async function sendProviderAnswer(
@@ -22,16 +25,30 @@ export async function sendProviderAnswer(
   ctx.status = status;
 }
 
-export function authorizeRoutes(services: RouteServices, host: ProviderHost): Route[] {
+/** Where a request goes on after a page. A double click may cut off its answer too, which has the code and the cookie. */
+export function resumeRoute(services: RouteServices, path: string, resume: (ctx: Koa.Context) => Promise<void>): Route {
+  return pageRoute('GET', `${path}/:uid`, (ctx) => {
+    const cookies = [PROVIDER_COOKIES.resume, `${PROVIDER_COOKIES.resume}.sig`].map((name) => ctx.cookies.get(name));
+    // The signature is the secret: the cookie's value is also in the URL. After a change of user, the browser comes
+    // here again with another session.
+    const request = [cookies, ctx.cookies.get(PROVIDER_COOKIES.session) ?? '', ctx.querystring];
+    return cookies.every(Boolean) ? answerOnce(services, ctx, request, () => resume(ctx)) : resume(ctx);
+  });
+}
+
+export function authorizeRoutes(services: RouteServices, host: ProviderHost, pages: Pages): Route[] {
   return [
-    pageRoute('GET', PATHS.authorize, async (ctx) => {
+    pages.entry(PATHS.authorize, async (ctx) => {
+      ctx.state.wayOn = pages.wayToApp(String(ctx.query.client_id ?? ''), 'Back to');
       const request = parametersAndTargets(queryFields(requireShortQuery(ctx.querystring)));
       await sendProviderAnswer(services, ctx, await requestAuthorization(host, services, ctx, request));
     }),
     postAsGet(services.settings.issuer, PATHS.authorize),
-    // Where a request goes on after a page.
-    pageRoute('GET', `${PATHS.authorize}/:uid`, async (ctx) =>
-      sendProviderAnswer(services, ctx, await host.run(ctx, {})),
-    ),
+    resumeRoute(services, PATHS.authorize, async (ctx) => {
+      const answer = await resumeAuthorization(host, ctx);
+      await (answer
+        ? sendProviderAnswer(services, ctx, answer)
+        : showLapsedRequest(services, pages, ctx, PROVIDER_COOKIES.resume));
+    }),
   ];
 }

@@ -2,10 +2,10 @@ import { createHmac, randomBytes } from 'node:crypto';
 import { isSameSecret } from '@keyturn/service/http/status-routes';
 import type Koa from 'koa';
 import type { Vault } from '../../keys/vault.js';
-import { basePath } from '../../oauth/discovery.js';
 import { findBrowserSignIn, moveBrowser } from '../../sessions/browser-sign-ins.js';
 import { digestOf } from '../../storage/ids.js';
 import type { RouteServices } from '../context.js';
+import { setCookie } from './cookies.js';
 
 const NAME = 'keyturn_browser';
 /** The longest that browsers keep a cookie. Each sign-in starts it anew. */
@@ -37,14 +37,7 @@ export function rememberBrowser(
   fresh = markedValue(vault),
 ): string {
   const value = /^[\w-]{36}$/.exec(ctx.cookies.get(NAME) ?? '')?.[0] ?? fresh;
-  // Behind a proxy that ends TLS, the connection does not tell.
-  ctx.cookies.secure = issuer.startsWith('https:');
-  ctx.cookies.set(NAME, value, {
-    path: `${basePath(issuer)}/oauth`,
-    maxAge: LIFETIME_MS,
-    httpOnly: true,
-    sameSite: 'lax',
-  });
+  setCookie(ctx, issuer, NAME, value, { maxAge: LIFETIME_MS });
   return digestOf(value);
 }
 

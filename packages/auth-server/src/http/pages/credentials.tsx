@@ -1,136 +1,204 @@
 import type { Parameters } from '@keyturn/service/form';
-import { toHttpError } from '@keyturn/service/http/errors';
-import { isThrottled } from '@keyturn/service/problem';
+import { invalid } from '@keyturn/service/problem';
+import { parsed } from '@keyturn/service/validate';
 import type Koa from 'koa';
 import type { VNode } from 'preact';
+import { requestReset } from '../../account/recovery.js';
+import { type Registration, register } from '../../account/registration.js';
+import { spanInWords } from '../../account/wording.js';
+import { passwordUrlOf } from '../../sign-in/settings.js';
 import type { SignInOutcome } from '../../sign-in/sign-in.js';
 import type { RefusalReason, SignInProgress } from '../../sign-in/steps/step.js';
+import { typedAddress, typedName, username as validName } from '../../users/fields.js';
+import { DATABASE_SOURCE } from '../../users/user.js';
 import type { RouteServices } from '../context.js';
-import { Alert, CodeField, Hidden } from './controls.js';
-import type { Pages } from './pages.js';
-import { Tickets } from './tickets.js';
+import type { Way } from './controls.js';
+import { setCookie } from './cookies.js';
+import {
+  CodeForm,
+  ForgotForm,
+  Links,
+  OutsideSources,
+  PasswordForm,
+  ReplacementForm,
+  SignUpForm,
+} from './credential-forms.js';
+import { formCookieOf, refusalOf } from './forms.js';
+import { type Pages, seeOther } from './pages.js';
+import { openTicket, sealTicket, type Ticket } from './tickets.js';
 
-const MESSAGES: Record<RefusalReason, string> = {
+const TICKET_COOKIE = 'keyturn_step';
+
+const REFUSAL_MESSAGES: Record<RefusalReason, string> = {
   'bad-credentials': 'The name or the password is wrong.',
   'bad-code': 'That code is wrong or already used.',
   disabled: 'This account is disabled.',
   locked: 'This account is locked.',
 };
 
+/** The parameter `step` of the page's URL, so that each can be reloaded. */
+export type Step = 'password' | 'next' | 'create' | 'forgot' | 'sent';
+
 /** One page's use of the form. */
 export interface FormUse {
-  /** What its tickets are good for. */
-  purpose: string;
-  /** The client or page that the audit log names. */
-  via: string;
+  /** Absent on the account page. */
+  clientId?: string;
   intro: VNode;
-  /** Hidden fields for every step. */
-  fields?: VNode;
+  loginHint?: string | undefined;
 }
 
-function PasswordForm({
-  use,
-  username,
-  message,
-}: {
-  use: FormUse;
-  username: string;
-  message: string | undefined;
-}): VNode {
-  return (
-    <>
-      {use.intro}
-      <Alert message={message} />
-      <form method="post">
-        {use.fields}
-        <label for="username">User name</label>
-        <input
-          id="username"
-          name="username"
-          value={username}
-          autocomplete="username"
-          autocapitalize="none"
-          spellcheck={false}
-          required
-          autofocus={!username}
-        />
-        <label for="password">Password</label>
-        <input
-          id="password"
-          name="password"
-          type="password"
-          autocomplete="current-password"
-          required
-          autofocus={!!username}
-        />
-        <button type="submit">Sign in</button>
-      </form>
-    </>
-  );
-}
-
-function CodeForm({ use, ticket, message }: { use: FormUse; ticket: string; message: string | undefined }): VNode {
-  return (
-    <>
-      <p>Enter the code from your authenticator app, or a recovery code.</p>
-      <Alert message={message} />
-      <form method="post">
-        {use.fields}
-        <Hidden name="ticket" value={ticket} />
-        <CodeField />
-        <button type="submit">Continue</button>
-      </form>
-    </>
-  );
-}
-
-/** A page for each step of signing in, for every route that needs them. */
+/** All that leads to a signed-in user, for every page that needs one: each step, signing up, and a forgotten password. */
 export class CredentialsForm {
-  readonly tickets: Tickets;
-
   constructor(
     private readonly services: RouteServices,
     private readonly pages: Pages,
-  ) {
-    this.tickets = new Tickets(services.store, services.vault);
+  ) {}
+
+  wayTo(ctx: Koa.Context, step: Step, label = ''): Way {
+    return { href: this.pages.here(ctx, { step, done: undefined }), label };
   }
 
-  askPassword(ctx: Koa.Context, use: FormUse, username = '', message?: string): void {
-    this.pages.show(ctx, 'Sign in', <PasswordForm use={use} username={username} message={message} />);
+  get #canMailLinks(): boolean {
+    const { mailUrl, signIn } = this.services.settings;
+    return mailUrl !== undefined && signIn.some(({ type }) => type === DATABASE_SOURCE);
   }
 
-  #askCode(ctx: Koa.Context, use: FormUse, ticket: string, message?: string): void {
-    this.pages.show(ctx, 'Second factor', <CodeForm use={use} ticket={ticket} message={message} />);
+  /** `step` is for a URL that names none. */
+  async show(ctx: Koa.Context, use: FormUse, step: Step = 'password'): Promise<void> {
+    const asked = ctx.query.step ?? step;
+    const typed = { username: use.loginHint };
+    if (asked === 'create' && this.services.settings.registration) return this.#askSignUp(ctx, use, {});
+    if (asked === 'forgot') return this.#askWhoForgot(ctx, typed);
+    if (asked === 'sent') return this.#sayLinkIsSent(ctx);
+    const sealed = asked === 'next' ? ctx.cookies.get(TICKET_COOKIE) : undefined;
+    const ticket = await openTicket(this.services, formCookieOf(ctx) ?? '', sealed);
+    if (sealed && ticket) this.#askNext(ctx, ticket, sealed);
+    else this.#askPassword(ctx, use, typed);
   }
 
-  /** The user, once every step has passed. Until then it answers with the next page. */
-  async submit(
-    ctx: Koa.Context,
-    use: FormUse,
-    { username = '', password = '', otp, ticket }: Parameters,
-  ): Promise<SignInProgress | undefined> {
-    const { signIn, addressOf } = this.services;
-    const origin = { address: addressOf(ctx.req), via: use.via };
-    const purpose = `next step of ${use.purpose}`;
-    const again = (status: number, message: string): undefined => {
-      ctx.status = status;
-      if (ticket) this.#askCode(ctx, use, ticket, message);
-      else this.askPassword(ctx, use, username, message);
-    };
-    let result: SignInOutcome;
+  #askPassword(ctx: Koa.Context, use: FormUse, typed: Parameters, message?: string): void {
+    const { settings } = this.services;
+    const hasHelp = this.#canMailLinks || settings.signIn.some(({ name }) => passwordUrlOf(settings.signIn, name));
+    const ways = [
+      hasHelp && this.wayTo(ctx, 'forgot', 'Forgot your password?'),
+      settings.registration && this.wayTo(ctx, 'create', 'Create an account'),
+    ];
+    this.pages.show(
+      ctx,
+      'Sign in',
+      <>
+        {use.intro}
+        <PasswordForm {...{ settings, typed, message }} />
+        <Links ways={ways} />
+      </>,
+    );
+  }
+
+  #askNext(ctx: Koa.Context, { asksFor, user }: Ticket, ticket: string, message?: string): void {
+    const { settings } = this.services;
+    this.pages.show(
+      ctx,
+      asksFor === 'otp' ? 'Second factor' : 'Choose a password',
+      <>
+        {asksFor === 'otp' ? (
+          <CodeForm {...{ ticket, message }} />
+        ) : (
+          <ReplacementForm {...{ settings, ticket, message }} username={user.username} />
+        )}
+        <Links ways={[this.wayTo(ctx, 'password', 'Back to sign-in')]} />
+      </>,
+    );
+  }
+
+  #askSignUp(ctx: Koa.Context, use: FormUse, typed: Parameters, message?: string): void {
+    this.pages.show(
+      ctx,
+      'Create an account',
+      <>
+        {use.intro}
+        <SignUpForm settings={this.services.settings} {...{ typed, message }} />
+        <Links ways={[this.wayTo(ctx, 'password', 'I already have an account')]} />
+      </>,
+    );
+  }
+
+  #askWhoForgot(ctx: Koa.Context, typed: Parameters, message?: string): void {
+    const { settings } = this.services;
+    const hasLocalUsers = settings.signIn.some(({ type }) => type === DATABASE_SOURCE);
+    this.pages.show(
+      ctx,
+      'Forgot your password?',
+      <>
+        {this.#canMailLinks && <ForgotForm {...{ settings, typed, message }} />}
+        {hasLocalUsers && !this.#canMailLinks && <p>Ask an administrator for a link with which to choose a new one.</p>}
+        <OutsideSources settings={settings} />
+        <Links ways={[this.wayTo(ctx, 'password', 'Back to sign-in')]} />
+      </>,
+    );
+  }
+
+  #sayLinkIsSent(ctx: Koa.Context): void {
+    const lifetime = spanInWords(this.services.settings.resetLinkTtl);
+    const text = `If that account exists and has a verified address, a link is on its way there. It works for ${lifetime}. If none comes, look in your spam folder, or ask an administrator.`;
+    this.pages.tell(ctx, 'Check your mail', text, [this.wayTo(ctx, 'password', 'Back to sign-in')]);
+  }
+
+  /** The user, once every step has passed. Until then it answers with the next page, or with this one and the reason. */
+  async submit(ctx: Koa.Context, use: FormUse, fields: Parameters): Promise<SignInProgress | undefined> {
+    const { signIn, addressOf, settings } = this.services;
+    const { username = '', password = '', otp, newPassword, ticket: sealed, intent } = fields;
+    const { clientId } = use;
+    const origin = { address: addressOf(ctx.req), via: clientId === undefined ? 'account-page' : `client:${clientId}` };
+    let askAgain = (message: string): void => this.#askPassword(ctx, use, fields, message);
     try {
-      result = await (ticket
-        ? signIn.resume(await this.tickets.open(purpose, ticket), { otp }, origin)
-        : signIn.begin({ username, password, otp }, origin));
+      if (intent === 'forgot') {
+        askAgain = (message) => this.#askWhoForgot(ctx, fields, message);
+        await requestReset(this.services, { name: username, address: origin.address, clientId });
+        return void seeOther(ctx, this.wayTo(ctx, 'sent').href);
+      }
+      if (intent === 'create') {
+        if (!settings.registration) throw invalid('Registration is off');
+        askAgain = (message) => this.#askSignUp(ctx, use, fields, message);
+        const user = await register(this.services, registrationIn(fields), { address: origin.address, clientId });
+        return await this.#follow(ctx, await signIn.resume({ user, amr: ['pwd'] }, {}, origin));
+      }
+      if (sealed === undefined) return await this.#follow(ctx, await signIn.begin({ username, password, otp }, origin));
+      const ticket = await openTicket(this.services, formCookieOf(ctx) ?? '', sealed);
+      if (!ticket) throw invalid('This page has expired. Sign in again');
+      askAgain = (message) => this.#askNext(ctx, ticket, sealed, message);
+      const result = await signIn.resume(ticket, { otp, newPassword }, origin);
+      if (result.outcome === 'incomplete' && result.missing[0] === ticket.asksFor) throw invalid('Fill in the field');
+      return await this.#follow(ctx, result);
     } catch (error) {
-      if (!isThrottled(error)) throw error;
-      ctx.set(toHttpError(error).headers);
-      return again(429, `${error.message}.`);
+      return void askAgain(refusalOf(ctx, error));
     }
-    if (result.outcome === 'accepted') return result;
-    if (result.outcome === 'rejected') return again(400, MESSAGES[result.reason]);
-    if (ticket) return again(400, MESSAGES['bad-code']);
-    this.#askCode(ctx, use, await this.tickets.seal(purpose, result));
-    return undefined;
   }
+
+  async #follow(ctx: Koa.Context, result: SignInOutcome): Promise<SignInProgress | undefined> {
+    if (result.outcome === 'rejected') throw invalid(REFUSAL_MESSAGES[result.reason]);
+    const keep = (ticket: string | null): void =>
+      setCookie(ctx, this.services.settings.issuer, TICKET_COOKIE, ticket, { path: ctx.path });
+    if (result.outcome === 'accepted') {
+      if (ctx.cookies.get(TICKET_COOKIE)) keep(null);
+      return result;
+    }
+    keep(await sealTicket(this.services, formCookieOf(ctx) ?? '', { ...result, asksFor: result.missing[0] }));
+    return void seeOther(ctx, this.wayTo(ctx, 'next').href);
+  }
+}
+
+function registrationIn({
+  username = '',
+  email = '',
+  firstName = '',
+  lastName = '',
+  newPassword = '',
+}: Parameters): Registration {
+  return {
+    username: parsed(validName, username.trim(), 'The user name'),
+    email: parsed(typedAddress, email, 'The address'),
+    firstName: parsed(typedName, firstName, 'The first name'),
+    lastName: parsed(typedName, lastName, 'The last name'),
+    password: newPassword,
+  };
 }

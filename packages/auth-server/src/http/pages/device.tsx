@@ -1,7 +1,6 @@
 import { readForm } from '@keyturn/service/http/body';
-import { toHttpError } from '@keyturn/service/http/errors';
 import type { Route } from '@keyturn/service/http/routes';
-import { isThrottled } from '@keyturn/service/problem';
+import { invalid } from '@keyturn/service/problem';
 import type Koa from 'koa';
 import type { VNode } from 'preact';
 import { basePath, PATHS } from '../../oauth/discovery.js';
@@ -9,9 +8,10 @@ import { beginDeviceSignIn, isDeviceWaiting, resumeDeviceSignIn } from '../../oa
 import type { ProviderHost } from '../../oauth/provider/host.js';
 import { normalizeUserCode } from '../../oauth/provider/user-codes.js';
 import type { RouteServices } from '../context.js';
-import { sendProviderAnswer } from './authorize.js';
-import { Alert } from './controls.js';
-import { type Pages, pageRoute } from './pages.js';
+import { resumeRoute, sendProviderAnswer } from './authorize.js';
+import { Alert, Field } from './controls.js';
+import { refusalOf } from './forms.js';
+import { type Pages, pageRoute, seeOther } from './pages.js';
 import { readQuery } from './post-as-get.js';
 
 function UserCodeForm({
@@ -28,17 +28,7 @@ function UserCodeForm({
       <p>Enter the code that your device or terminal shows.</p>
       <Alert message={message} />
       <form method="post" action={action}>
-        <label for="user_code">Code</label>
-        <input
-          id="user_code"
-          name="user_code"
-          value={typed}
-          autocomplete="off"
-          autocapitalize="characters"
-          spellcheck={false}
-          required
-          autofocus
-        />
+        <Field label="Code" name="user_code" value={typed} autocomplete="off" autocapitalize="characters" autofocus />
         <button type="submit">Continue</button>
       </form>
     </>
@@ -52,9 +42,9 @@ function UserCodeForm({
 export function deviceRoutes(services: RouteServices, host: ProviderHost, pages: Pages): Route[] {
   const { limits, addressOf, settings } = services;
   const action = basePath(settings.issuer) + PATHS.device;
+  const wayToForm = { href: action, label: 'Enter a code' };
 
-  function ask(ctx: Koa.Context, typed: string, status = 200, message?: string): void {
-    ctx.status = status;
+  function ask(ctx: Koa.Context, typed: string, message?: string): void {
     pages.show(ctx, 'Sign in a device', <UserCodeForm {...{ action, typed, message }} />);
   }
 
@@ -68,27 +58,32 @@ export function deviceRoutes(services: RouteServices, host: ProviderHost, pages:
       const isRight = await limits.throttle.attempt(limits.userCode(addressOf(ctx.req)), async () =>
         (await isDeviceWaiting(host, userCode)) ? ['neither', true] : ['failure', false],
       );
-      if (!isRight) return ask(ctx, typed, 400, 'That code is wrong, has expired, or has already been used.');
+      if (!isRight) throw invalid('That code is wrong, has expired, or has already been used');
     } catch (error) {
-      if (!isThrottled(error)) throw error;
-      ctx.set(toHttpError(error).headers);
-      return ask(ctx, typed, 429, `${error.message}.`);
+      return ask(ctx, typed, refusalOf(ctx, error));
     }
+    ctx.state.wayOn = wayToForm;
     await sendProviderAnswer(services, ctx, await beginDeviceSignIn(host, ctx, userCode));
   }
 
   async function resume(ctx: Koa.Context): Promise<void> {
+    ctx.state.wayOn = wayToForm;
     const result = await resumeDeviceSignIn(host, ctx, readQuery(ctx));
     if (typeof result !== 'string') return sendProviderAnswer(services, ctx, result);
-    ctx.status = 200;
-    if (result === 'denied')
-      pages.show(ctx, 'Access denied', <p>The device is not signed in. You can close this page.</p>);
-    else pages.show(ctx, 'Device approved', <p>Go back to your device or terminal. You can close this page.</p>);
+    seeOther(ctx, `${action}?outcome=${result}`);
+  }
+
+  async function show(ctx: Koa.Context): Promise<void> {
+    const { outcome, user_code } = readQuery(ctx);
+    if (outcome === 'denied') pages.tell(ctx, 'Access denied', 'The device is not signed in. You can close this page.');
+    else if (outcome === 'approved')
+      pages.tell(ctx, 'Device approved', 'Go back to your device or terminal. You can close this page.');
+    else await enter(ctx, user_code);
   }
 
   return [
-    pageRoute('GET', PATHS.device, (ctx) => enter(ctx, readQuery(ctx).user_code)),
+    pages.entry(PATHS.device, show),
     pageRoute('POST', PATHS.device, async (ctx) => enter(ctx, (await readForm(ctx)).user_code)),
-    pageRoute('GET', `${PATHS.device}/:uid`, resume),
+    resumeRoute(services, PATHS.device, resume),
   ];
 }

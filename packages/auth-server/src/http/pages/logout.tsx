@@ -3,19 +3,23 @@ import type { Route } from '@keyturn/service/http/routes';
 import type Koa from 'koa';
 import type { VNode } from 'preact';
 import { PATHS, urlAt } from '../../oauth/discovery.js';
+import { PROVIDER_COOKIES } from '../../oauth/provider/build.js';
 import type { ProviderHost } from '../../oauth/provider/host.js';
 import type { LogoutHint } from '../../oauth/provider/logout-endpoint.js';
-import { checkLogout, confirmLogout } from '../../oauth/provider/logout-endpoint.js';
+import { checkLogout, confirmChangeOfUser } from '../../oauth/provider/logout-endpoint.js';
 import type { BrowserSignIn } from '../../sessions/browser-sign-ins.js';
 import { findBrowserSignIn, usersOfBrowsers } from '../../sessions/browser-sign-ins.js';
 import { endSessions, forbidSession, signOutBrowser } from '../../sessions/ending.js';
 import type { AuditedStore } from '../../storage/change.js';
 import type { RouteServices } from '../context.js';
 import { browserIdOf, isGenuineBrowser } from './browser-cookie.js';
-import { Hidden } from './controls.js';
+import { Form, QuietLink, type Way, Ways } from './controls.js';
 import type { Pages } from './pages.js';
 import { pageRoute, seeOther } from './pages.js';
 import { postAsGet, readQuery } from './post-as-get.js';
+import { answerOnce, markHarmlessTwice } from './repeats.js';
+
+const CONFIRMED = `${PATHS.logout}/yes`;
 
 function OwnSessions(): VNode {
   return (
@@ -26,25 +30,25 @@ function OwnSessions(): VNode {
   );
 }
 
-function Confirmation({ action, secret }: { action: string; secret: string }): VNode {
+function Confirmation({ action, cancelTo }: Record<'action' | 'cancelTo', string>): VNode {
   return (
     <>
       <p>
         This signs this browser out, and ends the access of every app that you signed in to in it. A device whose code
-        you entered here stays signed in. To stay signed in, close this page.
+        you entered here stays signed in.
       </p>
       <OwnSessions />
-      <form method="post" action={action}>
-        <Hidden name="xsrf" value={secret} />
+      <Form action={action}>
         <button type="submit" name="logout" value="yes" autofocus>
           Sign out
         </button>
-      </form>
+      </Form>
+      <QuietLink href={cancelTo} label="Cancel" />
     </>
   );
 }
 
-function SignedOut(): VNode {
+function SignedOut({ way }: { way: Way }): VNode {
   return (
     <>
       <p>The sessions that were begun in this browser have ended.</p>
@@ -53,11 +57,12 @@ function SignedOut(): VNode {
         This did not reach other devices, or sessions of which this browser has no record: those begun before its
         cookies were cleared, or before this service kept one. Sign out in such an app itself.
       </p>
+      <Ways ways={[way]} />
     </>
   );
 }
 
-function UnknownBrowser({ returnTo }: { returnTo: string | undefined }): VNode {
+function UnknownBrowser({ way }: { way: Way }): VNode {
   return (
     <>
       <p>
@@ -65,11 +70,7 @@ function UnknownBrowser({ returnTo }: { returnTo: string | undefined }): VNode {
         that you signed in to before may still be signed in: sign out in each, or ask an administrator to end your
         sessions.
       </p>
-      {returnTo && (
-        <p>
-          <a href={returnTo}>Back to the app</a>
-        </p>
-      )}
+      <Ways ways={[way]} />
     </>
   );
 }
@@ -78,6 +79,7 @@ function UnknownBrowser({ returnTo }: { returnTo: string | undefined }): VNode {
 export function logoutRoutes(services: RouteServices, host: ProviderHost, pages: Pages): Route[] {
   const { store, clients, sessions, settings, addressOf } = services;
   const logoutUrl = urlAt(settings.issuer, PATHS.logout);
+  const wayToSignIn = { ...pages.wayToAccount, label: 'Sign in to your account' };
 
   /** They differ only for a browser that has lost one of its two cookies. */
   const browserIdsOf = (ctx: Koa.Context, signIn: BrowserSignIn | undefined): string[] =>
@@ -99,15 +101,10 @@ export function logoutRoutes(services: RouteServices, host: ProviderHost, pages:
     return browserId !== null;
   }
 
-  async function logOut(ctx: Koa.Context): Promise<void> {
+  /** The confirmation posts the request again, so nothing is stored for it, and any number of tabs can have it open. */
+  async function logOut(ctx: Koa.Context, isConfirmed: boolean): Promise<void> {
     const usersWithSessions = await usersOfBrowsers(store, browserIdsOf(ctx, undefined));
-    const { hint, browserSignInId, returnTo, confirmationSecret } = await checkLogout(
-      host,
-      services,
-      ctx,
-      readQuery(ctx),
-      usersWithSessions.length > 0,
-    );
+    const { hint, clientId, browserSignInId, returnTo } = await checkLogout(host, services, ctx, readQuery(ctx));
     const audited = { ...store, actor: hint ? `client:${hint.clientId}` : 'browser', address: addressOf(ctx.req) };
     const signIn = await findBrowserSignIn(store, browserSignInId);
     const browserIds = browserIdsOf(ctx, signIn);
@@ -116,35 +113,54 @@ export function logoutRoutes(services: RouteServices, host: ProviderHost, pages:
     const needsConfirmation = affected.some((userId) => userId !== hint?.userId);
 
     const wasFoundByHint = hint !== undefined && (await followHint(audited, hint));
-    if (needsConfirmation)
-      return pages.show(ctx, 'Sign out?', <Confirmation action={`${logoutUrl}/confirm`} secret={confirmationSecret} />);
-    if (browserIds.length === 0 && !wasFoundByHint)
-      return pages.show(ctx, 'This browser is not signed in', <UnknownBrowser returnTo={returnTo} />);
+    if (needsConfirmation && !isConfirmed) {
+      // Not the post-logout URI, where the app would take the user for signed out.
+      const cancelTo = (pages.wayToApp(clientId, '') ?? pages.wayToAccount).href;
+      return pages.show(
+        ctx,
+        'Sign out?',
+        <Confirmation action={pages.base + CONFIRMED + ctx.search} cancelTo={cancelTo} />,
+      );
+    }
+    if (browserIds.length === 0 && !wasFoundByHint) {
+      const way = returnTo ? { href: returnTo, label: 'Back to the app' } : wayToSignIn;
+      return pages.show(ctx, 'This browser is not signed in', <UnknownBrowser way={way} />);
+    }
     const isGenuine = isGenuineBrowser(ctx, services.vault);
     for (const browserId of browserIds) await signOutBrowser(audited, { browserId }, { isGenuine });
     seeOther(ctx, returnTo ?? `${logoutUrl}/success`);
   }
 
-  async function confirm(ctx: Koa.Context): Promise<void> {
-    const { browserSignInId, isChangeOfUser, returnTo } = await confirmLogout(host, ctx, await readForm(ctx));
-    const audited = { ...store, actor: 'browser', address: addressOf(ctx.req) };
-    const signIn = await findBrowserSignIn(store, browserSignInId);
-    if (!isChangeOfUser)
-      for (const browserId of browserIdsOf(ctx, signIn)) await signOutBrowser(audited, { browserId });
-    else if (signIn) await signOutBrowser(audited, { browserId: signIn.browserId, userId: signIn.userId });
-    seeOther(ctx, returnTo);
+  async function changeUser(ctx: Koa.Context): Promise<void> {
+    const fields = await readForm(ctx);
+    await answerOnce(services, ctx, [fields, ctx.cookies.get(PROVIDER_COOKIES.session) ?? ''], async () => {
+      const { browserSignInId, returnTo } = await confirmChangeOfUser(host, ctx, fields);
+      const signIn = await findBrowserSignIn(store, browserSignInId);
+      const audited = { ...store, actor: 'browser', address: addressOf(ctx.req) };
+      if (signIn) await signOutBrowser(audited, { browserId: signIn.browserId, userId: signIn.userId });
+      seeOther(ctx, returnTo);
+    });
   }
 
   /** A bookmark or a restored tab may come here while the browser is signed in again. */
   async function showSignedOut(ctx: Koa.Context): Promise<void> {
     if ((await usersOfBrowsers(store, browserIdsOf(ctx, undefined))).length > 0) return seeOther(ctx, logoutUrl);
-    pages.show(ctx, 'You are signed out', <SignedOut />);
+    pages.show(ctx, 'You are signed out', <SignedOut way={wayToSignIn} />);
   }
 
   return [
-    pageRoute('GET', PATHS.logout, logOut),
+    pages.entry(PATHS.logout, (ctx) => {
+      ctx.state.wayOn = pages.wayToApp(String(ctx.query.client_id ?? ''), 'Back to');
+      return logOut(ctx, false);
+    }),
     postAsGet(settings.issuer, PATHS.logout),
-    pageRoute('POST', `${PATHS.logout}/confirm`, confirm),
+    pages.form(CONFIRMED, (ctx) => {
+      markHarmlessTwice(ctx);
+      return logOut(ctx, true);
+    }),
+    pageRoute('GET', CONFIRMED, (ctx) => seeOther(ctx, logoutUrl + ctx.search)),
+    pageRoute('POST', `${PATHS.logout}/confirm`, changeUser),
+    pageRoute('GET', `${PATHS.logout}/confirm`, (ctx) => seeOther(ctx, logoutUrl)),
     pageRoute('GET', `${PATHS.logout}/success`, showSignedOut),
   ];
 }

@@ -1,51 +1,36 @@
-import { invalid } from '@keyturn/service/problem';
-import { EncryptJWT, jwtDecrypt } from 'jose';
-import type { Vault } from '../../keys/vault.js';
+import { sealUntil, unsealInTime } from '../../keys/seals.js';
 import { hasEndedSessionSince } from '../../sessions/ending.js';
+import type { MissingAnswer } from '../../sign-in/sign-in.js';
 import type { SignInProgress } from '../../sign-in/steps/step.js';
-import type { Store } from '../../storage/store.js';
 import { findUserWithStamp } from '../../users/queries.js';
+import type { RouteServices } from '../context.js';
 
-const TICKET_SECONDS = 600;
+const TICKET_MS = 600_000;
 
+/** Carries a sign-in's finished steps to its next page, sealed, so that no server has to remember them. */
 export interface Ticket extends SignInProgress {
-  /** A second factor that is being set up. */
-  secret?: string | undefined;
+  asksFor: MissingAnswer;
 }
 
-/** Carries a finished step to the next page in a hidden field, sealed, so that no server has to remember it. */
-export class Tickets {
-  constructor(
-    private readonly store: Store,
-    private readonly vault: Vault,
-  ) {}
+type Sealed = Omit<Ticket, 'user'> & Record<'userId' | 'stamp', string>;
 
-  get #key(): Buffer {
-    return this.vault.derive('page tickets');
-  }
+/** A ticket made for one sign-in is no good for another. */
+const purposeOf = (signIn: string): string => `next step of ${signIn}`;
 
-  /** A ticket made for one purpose is no good for another. */
-  seal(purpose: string, { user, amr, secret }: Ticket): Promise<string> {
-    return new EncryptJWT({ stamp: user.sessionStamp, amr, secret, sealedAtMs: this.store.now() })
-      .setProtectedHeader({ alg: 'dir', enc: 'A256GCM' })
-      .setSubject(user.id)
-      .setAudience(purpose)
-      .setExpirationTime(Math.floor(this.store.now() / 1000) + TICKET_SECONDS)
-      .encrypt(this.#key);
-  }
+export function sealTicket(services: RouteServices, signIn: string, { user, amr, asksFor }: Ticket): Promise<string> {
+  const sealed: Sealed = { userId: user.id, stamp: user.sessionStamp, amr, asksFor };
+  return sealUntil(services, purposeOf(signIn), sealed, services.store.now() + TICKET_MS);
+}
 
-  async open(purpose: string, sealed: string): Promise<Ticket> {
-    const { db, now } = this.store;
-    const checks = { audience: purpose, currentDate: new Date(now()) };
-    const opened = await jwtDecrypt<Omit<Ticket, 'user'> & { stamp: string; sealedAtMs: number }>(
-      sealed,
-      this.#key,
-      checks,
-    ).catch(() => undefined);
-    const user = opened && (await findUserWithStamp(db, opened.payload.sub ?? '', opened.payload.stamp));
-    // A page that was left open must not outlive a sign-out. It has no cookie to tell which, so any of the user's counts.
-    if (!opened || !user || (await hasEndedSessionSince(this.store, user.id, opened.payload.sealedAtMs)))
-      throw invalid('This page has expired.');
-    return { user, amr: opened.payload.amr, secret: opened.payload.secret };
-  }
+export async function openTicket(
+  services: RouteServices,
+  signIn: string,
+  sealed?: string,
+): Promise<Ticket | undefined> {
+  const { store } = services;
+  const opened = await unsealInTime<Sealed>(services, purposeOf(signIn), sealed);
+  const user = opened && (await findUserWithStamp(store.db, opened.userId, opened.stamp));
+  // A page that was left open must not outlive a sign-out. It has no sign-in yet to tell which, so any of the user's counts.
+  if (!opened || !user || (await hasEndedSessionSince(store, user.id, opened.untilMs - TICKET_MS))) return undefined;
+  return { user, amr: opened.amr, asksFor: opened.asksFor };
 }

@@ -56,6 +56,8 @@ export async function redeemCode(
     audiences: narrowedAudiences(code.audiences, audiences, client),
     reach: reachOf(client, browserId, scopes),
     signIn: { user, amr: code.amr, atMs: code.signedInAtMs, browserId },
+    // The caller may be the app's server.
+    device: ownBrowserId ? undefined : browserSignIn,
     session: {
       kind: 'new',
       id,

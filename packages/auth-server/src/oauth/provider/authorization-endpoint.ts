@@ -1,6 +1,6 @@
 import type { Parameters } from '@keyturn/service/form';
 import { decodeJwt, decodeProtectedHeader } from 'jose';
-import type { KoaContextWithOIDC } from 'oidc-provider';
+import { errors, type KoaContextWithOIDC } from 'oidc-provider';
 import type { ClientCache } from '../../clients/cache.js';
 import type { KeyCache } from '../../keys/cache.js';
 import { scopesAskedInBrowser } from '../../tokens/scopes.js';
@@ -65,4 +65,16 @@ export async function requestAuthorization(
   if (request_uri?.startsWith(PUSHED_REQUEST_URN)) return host.run(exchange, { query: { client_id, request_uri } });
   const { parameters: query, state } = await prepareRequest(services, request);
   return host.run(exchange, { query }, state);
+}
+
+/** After a page. Nothing if the request is over, or is not this browser's. */
+export async function resumeAuthorization(
+  host: ProviderHost,
+  exchange: Exchange,
+): Promise<KoaContextWithOIDC | undefined> {
+  const state: RequestState = {};
+  return host.run(exchange, {}, state).catch((error: unknown) => {
+    if (!(state.failure instanceof errors.SessionNotFound)) throw error;
+    return undefined;
+  });
 }

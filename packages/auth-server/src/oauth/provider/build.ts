@@ -29,7 +29,7 @@ import { requestState } from './state.js';
 import { USER_CODE_FORMAT } from './user-codes.js';
 
 export interface ProviderServices extends GrantServices {
-  settings: { issuer: string };
+  settings: { issuer: string; registration?: boolean | undefined };
   vault: Vault;
   keys: KeyCache;
   clients: ClientCache;
@@ -38,6 +38,12 @@ export interface ProviderServices extends GrantServices {
   singleUse: SingleUse;
   issuer: TokenIssuer;
 }
+
+export const PROVIDER_COOKIES = {
+  session: 'keyturn_session',
+  interaction: 'keyturn_interaction',
+  resume: 'keyturn_resume',
+};
 
 const HOUR = 3600;
 const OFF = { enabled: false };
@@ -76,12 +82,12 @@ function configuration(services: ProviderServices, ring: KeyRing): Configuration
       end_session: PATHS.logout,
     },
     interactions: {
-      policy: promptPolicy(store),
+      policy: promptPolicy(store, services.settings.registration === true),
       url: (ctx, interaction) => pagePathOf(services, ctx, interaction),
     },
     cookies: {
       keys: [vault.derive('cookies').toString('hex')],
-      names: { session: 'keyturn_session', interaction: 'keyturn_interaction', resume: 'keyturn_resume' },
+      names: PROVIDER_COOKIES,
       long: { httpOnly: true, sameSite: 'lax' },
       short: { httpOnly: true, sameSite: 'lax' },
     },

@@ -3,6 +3,7 @@ import { type AuthorizationCode, type DeviceCode, errors, type TokenEndpointGran
 import type { Store } from '../../storage/store.js';
 import type { CheckedCode } from '../grants/grant.js';
 import { type ClientRequest, required } from '../request.js';
+import { holdConsent } from './consent-records.js';
 import { notePoll } from './device-records.js';
 import { findCode, findDeviceCode, requireConsent } from './internals.js';
 import { spendRecord } from './record-rows.js';
@@ -15,7 +16,11 @@ const checked = (code: AuthorizationCode | DeviceCode, value: string): CheckedCo
   amr: code.amr ?? [],
   signedInAtMs: (code.authTime ?? 0) * 1000,
   nonce: code.nonce,
-  spend: (store) => spendRecord(store, code.kind, value),
+  async spend(store) {
+    if (!(await spendRecord(store, code.kind, value))) return false;
+    if (!(await holdConsent(store, code.grantId))) throw invalidGrant('The user has withdrawn their consent');
+    return true;
+  },
 });
 
 export async function checkCode(

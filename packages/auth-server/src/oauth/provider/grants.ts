@@ -28,7 +28,8 @@ export function registerGrants(provider: Provider, services: GrantServices & { i
         checkCode: () => checkCode(ctx, request, proofKey),
         checkDeviceCode: () => checkDeviceCode(ctx, services.store, request),
       });
-      ctx.body = await services.issuer.issue({ ...authorization, proofKey });
+      const device = authorization.device ?? { address: call.address, userAgent: call.userAgent };
+      ctx.body = await services.issuer.issue({ ...authorization, proofKey, device });
     };
     provider.registerGrantType(type, handle, [...grant.parameters]);
   }

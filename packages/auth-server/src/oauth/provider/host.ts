@@ -21,7 +21,8 @@ export interface Exchange {
 
 /** Parameters that take the place of the request's own, which have been read and respelled. */
 export interface Respelling {
-  method?: 'POST';
+  method?: 'GET' | 'POST';
+  path?: string;
   query?: Parameters;
   form?: Parameters;
 }
@@ -75,7 +76,7 @@ export class ProviderHost {
   /** The request with its own headers and socket. Only what holds the parameters is written anew. */
   forwarded(
     { method: ownMethod, url = '', headers: own, socket }: IncomingMessage,
-    { method, query, form }: Respelling = {},
+    { method, path = url.split('?')[0], query, form }: Respelling = {},
   ): IncomingMessage {
     const headers = { ...own, ...this.#issuerHeaders };
     const stream = new Readable();
@@ -91,7 +92,6 @@ export class ProviderHost {
       stream.push(body);
     }
     stream.push(null);
-    const path = url.split('?')[0];
     return Object.assign(stream, {
       method: method ?? ownMethod,
       url: query ? `${path}?${encode(query)}` : path,

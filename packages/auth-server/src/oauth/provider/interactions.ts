@@ -5,20 +5,18 @@ import { splitScopes } from '../../tokens/scopes.js';
 import { PATHS, urlAt } from '../discovery.js';
 import { CARRIED_PARAMETER, type CarrierServices, openRequest } from './carried-request.js';
 import { saveConsent } from './consent.js';
-import { MAY_BE_APPROVED } from './device-records.js';
 import type { Exchange, ProviderHost } from './host.js';
 import { newInteraction } from './internals.js';
 import { openUserCode, USER_CODE_PARAMETER } from './user-codes.js';
 
-const EXPIRED = 'This sign-in has expired, or cookies are blocked.';
-
 /** An authorization request that waits for the user. Each way to end the wait gives the URL at which it goes on. */
 export interface PendingAuthorization {
   id: string;
-  /** `login`, `select_account` or `consent`. */
+  /** `login`, `create`, `select_account` or `consent`. */
   prompt: string;
   clientId: string;
   scopes: readonly string[];
+  redirectUri: string | undefined;
   loginHint: string | undefined;
   /** Only in the device flow: the code that the device shows. */
   userCode: string | undefined;
@@ -47,7 +45,7 @@ async function findStored(host: ProviderHost, { req: own, res }: Exchange): Prom
   const interaction = await provider.interactionDetails(req, res).catch(ignoreNotFound);
   async function finish(result: InteractionResults): Promise<string> {
     const returnTo = await provider.interactionResult(req, res, result).catch(ignoreNotFound);
-    if (!returnTo) throw invalid(EXPIRED);
+    if (!returnTo) throw invalid('This sign-in has expired.');
     return returnTo;
   }
   return interaction && { interaction, finish };
@@ -77,25 +75,26 @@ async function findCarried(
   return { interaction, finish };
 }
 
-/** `id` and `query` are from the page's URL. */
+/** `id` and `query` are from the page's URL. Nothing if the request cannot go on in this browser. */
 export async function findPendingAuthorization(
   host: ProviderHost,
   services: InteractionServices,
   exchange: Exchange,
   id: string | undefined,
   query: Parameters,
-): Promise<PendingAuthorization> {
+): Promise<PendingAuthorization | undefined> {
   const { provider } = host;
   const { [CARRIED_PARAMETER]: sealed, [USER_CODE_PARAMETER]: sealedUserCode = '' } = query;
   const found =
     (await findStored(host, exchange)) ?? (sealed ? await findCarried(host, services, exchange, sealed) : undefined);
-  // A double click on Allow ends here, after the first click has approved the device.
-  if (!found || found.interaction.uid !== id) throw invalid(sealedUserCode ? `${EXPIRED} ${MAY_BE_APPROVED}` : EXPIRED);
+  if (!found || found.interaction.uid !== id) return undefined;
   const { uid, prompt, params, session, grantId, deviceCode } = found.interaction;
   const userCode = deviceCode && (await openUserCode(services.vault, deviceCode, sealedUserCode));
-  if (deviceCode && !userCode) throw invalid(EXPIRED);
-  const passedOn = deviceCode ? `?${new URLSearchParams({ [USER_CODE_PARAMETER]: sealedUserCode })}` : '';
-  const finish = async (result: InteractionResults): Promise<string> => (await found.finish(result)) + passedOn;
+  if (deviceCode && !userCode) return undefined;
+  const passedOn = new URLSearchParams(
+    deviceCode ? { [USER_CODE_PARAMETER]: sealedUserCode } : { [CARRIED_PARAMETER]: sealed ?? '' },
+  );
+  const finish = async (result: InteractionResults): Promise<string> => `${await found.finish(result)}?${passedOn}`;
   const clientId = String(params.client_id);
   const scopes = splitScopes(params.scope as string | undefined);
   return {
@@ -103,12 +102,17 @@ export async function findPendingAuthorization(
     prompt: prompt.name,
     clientId,
     scopes,
+    redirectUri: params.redirect_uri as string | undefined,
     loginHint: params.login_hint as string | undefined,
     userCode,
     browserSignInId: session?.accountId,
     signIn: (accountId, amr, atMs) =>
-      finish({ select_account: {}, login: { accountId, amr: [...amr], ts: Math.floor(atMs / 1000), remember: false } }),
-    keepAccount: () => finish({ select_account: {} }),
+      finish({
+        create: {},
+        select_account: {},
+        login: { accountId, amr: [...amr], ts: Math.floor(atMs / 1000), remember: false },
+      }),
+    keepAccount: () => finish({ create: {}, select_account: {} }),
     async consent() {
       const earlier = grantId && (await provider.Grant.find(grantId));
       const consent = earlier || new provider.Grant({ accountId: session?.accountId, clientId });

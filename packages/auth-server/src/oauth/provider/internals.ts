@@ -124,7 +124,8 @@ export function keepCookieAtConsent(provider: Provider): void {
   const { prototype } = provider.Session;
   const { resetIdentifier } = prototype;
   prototype.resetIdentifier = function () {
-    if (Provider.ctx?.oidc.entities.Interaction?.prompt.name !== 'consent') resetIdentifier.call(this);
+    const { prompt, result } = Provider.ctx?.oidc.entities.Interaction ?? {};
+    if (prompt?.name !== 'consent' || result?.login) resetIdentifier.call(this);
   };
 }
 

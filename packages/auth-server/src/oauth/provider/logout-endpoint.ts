@@ -2,6 +2,7 @@ import type { Parameters } from '@keyturn/service/form';
 import { invalid, Problem } from '@keyturn/service/problem';
 import type { KeyCache } from '../../keys/cache.js';
 import type { TokenReader } from '../../tokens/reader.js';
+import { PATHS } from '../discovery.js';
 import type { Exchange, ProviderHost } from './host.js';
 
 const NOT_SIGNED_OUT = 'This page has expired, and has signed nobody out.';
@@ -12,17 +13,15 @@ export type LogoutHint = Record<'userId' | 'sessionId' | 'clientId', string>;
 /** A logout request whose client, hint and URI the provider has accepted. Nothing has been ended yet. */
 export interface LogoutRequest {
   hint: LogoutHint | undefined;
+  clientId: string | undefined;
   browserSignInId: string | undefined;
   /** The app's post-logout URI, with its `state`. */
   returnTo: string | undefined;
-  /** What a confirmation must send back as `xsrf`. */
-  confirmationSecret: string;
 }
 
-export interface ConfirmedLogout {
+export interface ChangeOfUser {
+  /** That of the user who is to make room. */
   browserSignInId: string | undefined;
-  /** The provider signs a user out by itself, to make room for another who has just signed in. */
-  isChangeOfUser: boolean;
   returnTo: string;
 }
 
@@ -31,14 +30,13 @@ export async function checkLogout(
   { reader, keys }: { reader: TokenReader; keys: KeyCache },
   exchange: Exchange,
   parameters: Parameters,
-  hasSessions: boolean,
 ): Promise<LogoutRequest> {
   const checked = parameters.id_token_hint ? await reader.signed(parameters.id_token_hint) : undefined;
   // An ID token's key may have left the ring before its user signs out. Then the hint is left out, and a page asks.
   const idToken = checked?.valid && checked.kind === 'id' && !checked.byLegacyKey ? checked : undefined;
   const query = { ...parameters, id_token_hint: idToken && parameters.id_token_hint };
   const hintAlgorithm = keys.ring.verifiers.get(idToken?.kid ?? '')?.alg;
-  const ctx = await host.run(exchange, { query }, { hintAlgorithm, hasSessions });
+  const ctx = await host.run(exchange, { method: 'GET', path: PATHS.logout, query }, { hintAlgorithm });
 
   const { session, params } = ctx.oidc;
   const returnTo = URL.parse(String(params?.post_logout_redirect_uri ?? ''));
@@ -46,24 +44,20 @@ export async function checkLogout(
   const { sub = '', sid = '', aud } = idToken?.claims ?? {};
   return {
     hint: idToken && { userId: sub, sessionId: sid, clientId: String(aud) },
+    clientId: ctx.oidc.client?.clientId,
     browserSignInId: session?.accountId,
     returnTo: returnTo?.href,
-    confirmationSecret: String(session?.state?.secret),
   };
 }
 
-/** Has the provider check a confirmation, and forget the browser. */
-export async function confirmLogout(
+/** When another user signs in, the provider has the browser post a form by which it forgets the first. */
+export async function confirmChangeOfUser(
   host: ProviderHost,
   exchange: Exchange,
   { xsrf }: Parameters,
-): Promise<ConfirmedLogout> {
+): Promise<ChangeOfUser> {
   const ctx = await host.run(exchange, { form: { xsrf, logout: 'yes' } }).catch((error: unknown) => {
     throw error instanceof Problem && error.kind === 'invalid' ? invalid(NOT_SIGNED_OUT) : error;
   });
-  const returnTo = ctx.response.get('location');
-  const isChangeOfUser = ['authorization', 'code_verification'].some((route) =>
-    returnTo.startsWith(`${ctx.oidc.urlFor(route)}/`),
-  );
-  return { browserSignInId: ctx.oidc.session?.accountId, isChangeOfUser, returnTo };
+  return { browserSignInId: ctx.oidc.session?.accountId, returnTo: ctx.response.get('location') };
 }

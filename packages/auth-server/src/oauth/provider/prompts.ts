@@ -38,7 +38,7 @@ const isUnconfirmedDevice = ({ oidc }: KoaContextWithOIDC): boolean =>
   oidc.deviceCode !== undefined && !oidc.result?.consent;
 
 /** When a user has to see a page, and which. The first prompt with a reason wins. */
-export function promptPolicy(store: Store): interactionPolicy.Prompt[] {
+export function promptPolicy(store: Store, allowsSignUp: boolean): interactionPolicy.Prompt[] {
   const policy = base();
   const replace = (
     prompt: string,
@@ -65,5 +65,7 @@ export function promptPolicy(store: Store): interactionPolicy.Prompt[] {
   replace('consent', 'native_client_prompt', 'the user must confirm this app', 'interaction_required', couldBeAnyApp);
   replace('consent', 'device', 'the user must confirm this device', 'interaction_required', isUnconfirmedDevice);
   policy.add(new Prompt({ name: 'select_account', requestable: true }), 0);
+  // Initiating User Registration via OpenID Connect 1.0
+  if (allowsSignUp) policy.add(new Prompt({ name: 'create', requestable: true }), 0);
   return policy;
 }

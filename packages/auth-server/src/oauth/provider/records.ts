@@ -3,10 +3,11 @@ import type { Vault } from '../../keys/vault.js';
 import { BROWSER_SIGN_IN_MS, findBrowserSignIn } from '../../sessions/browser-sign-ins.js';
 import type { Store } from '../../storage/store.js';
 import { type ClientServices, findClientMetadata } from './clients.js';
+import { consentUidOf } from './consent-records.js';
 import { deviceRecords } from './device-records.js';
 import { pushedRecords } from './pushed-records.js';
 import { clientStampOf, findRecord, keyOf, type RecordRow } from './record-rows.js';
-import { currentRoute, requestState } from './state.js';
+import { currentRoute } from './state.js';
 
 interface RecordServices extends ClientServices {
   store: Store;
@@ -36,15 +37,16 @@ export function isAnonymous({
   result,
 }: Pick<AdapterPayload, 'kind' | 'accountId' | 'session' | 'result'>): boolean {
   if (kind === 'Interaction') return !session?.accountId && !result?.login;
-  return kind === 'Session' && !accountId && !requestState().hasSessions;
+  return kind === 'Session' && !accountId;
 }
 
-/** True from the moment when someone has signed in for it, also once it is finished. */
-export async function wasInteractionStored({ db }: Store, id: string): Promise<boolean> {
-  const row = await db('browserRecords')
+/** It is `stored` from the moment when someone has signed in for it. */
+export async function interactionState({ db }: Store, id: string): Promise<'unknown' | 'stored' | 'finished'> {
+  const row = await db<RecordRow>('browserRecords')
     .where({ id: keyOf('Interaction', id) })
-    .first('id');
-  return row !== undefined;
+    .first('consumedAtMs');
+  if (!row) return 'unknown';
+  return row.consumedAtMs === null ? 'stored' : 'finished';
 }
 
 /** Keeps the provider's records of the browser flow: its cookie sessions, interactions, consents and codes. */
@@ -80,7 +82,7 @@ export function adapterFactory(services: RecordServices): (model: string) => Ada
         const row = {
           id: keyOf(model, id),
           payload: JSON.stringify(withoutCredentials({ ...payload, jti: id })),
-          uid: model === 'Session' ? payload.uid : null,
+          uid: { Session: payload.uid, Grant: consentUidOf(payload.accountId) }[model] ?? null,
           clientStamp: await clientStampOf(clients, payload),
           expiresAtMs: Math.min(now() + expiresInSeconds * 1000, latestMs),
         };

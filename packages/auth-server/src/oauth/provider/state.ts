@@ -22,8 +22,6 @@ export interface RequestState {
   formSecret?: string;
   /** The provider takes a hint only if it has the client's algorithm, and a rotation may have changed that. */
   hintAlgorithm?: string | undefined;
-  /** At a logout: sessions begun in this browser live on, so its confirmation is stored though nobody is signed in. */
-  hasSessions?: boolean;
   /** The provider would answer it by itself, an outage as 500. It is thrown on, to Keyturn's one error handler. */
   failure?: unknown;
 }

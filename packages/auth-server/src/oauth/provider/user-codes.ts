@@ -1,5 +1,5 @@
 import { createHmac } from 'node:crypto';
-import { EncryptJWT, jwtDecrypt } from 'jose';
+import { seal, unseal } from '../../keys/seals.js';
 import type { Vault } from '../../keys/vault.js';
 
 /** RFC 8628 §6.1: eight consonants, which is 34 bits. */
@@ -20,16 +20,12 @@ export const userCodeDigest = (vault: Vault, userCode: string): string =>
   createHmac('sha256', vault.derive('user codes')).update(userCode).digest('hex');
 
 /** Each device's record has a key of its own, so a page cannot be made to show another's code. */
-const keyOf = (vault: Vault, recordId: string): Buffer => vault.derive(`user code of ${recordId}`);
+const purposeOf = (recordId: string): string => `user code of ${recordId}`;
 
 export const sealUserCode = (vault: Vault, recordId: string, userCode: string): Promise<string> =>
-  new EncryptJWT({ userCode }).setProtectedHeader({ alg: 'dir', enc: 'A256GCM' }).encrypt(keyOf(vault, recordId));
+  seal(vault, purposeOf(recordId), { userCode });
 
 /** The code as the device shows it. */
 export async function openUserCode(vault: Vault, recordId: string, sealed: string): Promise<string | undefined> {
-  const opened = await jwtDecrypt<{ userCode: string }>(sealed, keyOf(vault, recordId), {
-    keyManagementAlgorithms: ['dir'],
-    contentEncryptionAlgorithms: ['A256GCM'],
-  }).catch(() => undefined);
-  return opened?.payload.userCode.replace(/^.{4}/, '$&-');
+  return (await unseal<{ userCode: string }>(vault, purposeOf(recordId), sealed))?.userCode.replace(/^.{4}/, '$&-');
 }

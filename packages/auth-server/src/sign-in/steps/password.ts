@@ -1,8 +1,10 @@
+import type { Database } from '@keyturn/service/database/open';
 import { invalid } from '@keyturn/service/problem';
 import { MAX_PASSWORD_LENGTH } from '../../passwords/policy.js';
 import type { HashQueue } from '../../passwords/queue.js';
 import { MAX_NAME_LENGTH, nameKey } from '../../users/fields.js';
-import type { User } from '../../users/user.js';
+import { findAddressOwner, findUser } from '../../users/queries.js';
+import { DATABASE_SOURCE, type User } from '../../users/user.js';
 import type { AttemptLimits } from '../limits.js';
 import type { SourceChain, SourceOutage, SourceVerdict } from '../source-chain.js';
 
@@ -12,7 +14,15 @@ export class PasswordStep {
     private readonly chain: SourceChain,
     private readonly limits: AttemptLimits,
     private readonly queue: HashQueue,
+    private readonly signInByEmail: boolean,
   ) {}
+
+  /** The stored user whom this name means. An address means its owner only if it is nobody's name. */
+  async identify(db: Database, name: string): Promise<{ username: string; known: User | undefined }> {
+    const known = await findUser(db, name);
+    const owner = !known && this.signInByEmail && name.includes('@') ? await findAddressOwner(db, name) : undefined;
+    return owner?.source === DATABASE_SOURCE ? { username: owner.username, known: owner } : { username: name, known };
+  }
 
   /** Refuses what would fail anyway, before it costs a query. */
   requireCheckable(username: string, password: string): void {

@@ -18,6 +18,8 @@ export interface SignInProgress {
 /** What a user gives for the steps after the first. */
 export interface StepAnswers {
   otp?: string | undefined;
+  /** Replaces a temporary password. */
+  newPassword?: string | undefined;
 }
 
 /** A step for a user whom the first step has identified. Checking throws when it is throttled. */

@@ -22,6 +22,10 @@ const withoutNulls = (attributes: SourceUser['attributes']): User['attributes'] 
 
 export const wasImportedEnabled = (imported: string): 0 | 1 => (JSON.parse(imported) as Snapshot)[1];
 
+/** The user still has the address that the old server had for them. */
+export const hasImportedAddress = ({ imported, email }: User): boolean =>
+  imported !== null && email !== null && (JSON.parse(imported) as Snapshot)[3] === email;
+
 /** What has changed in a user's source row since it was last imported. */
 export interface UserDifference
   extends Partial<Pick<User, 'passwordHash' | 'enabled' | 'email' | 'firstName' | 'lastName'>> {

@@ -1,0 +1,95 @@
+import { urlAt } from '../oauth/discovery.js';
+import type { Settings } from '../settings.js';
+import { passwordUrlOf } from '../sign-in/settings.js';
+import type { ActionPurpose, LiveAction } from '../users/action-tokens.js';
+import type { Notice, NoticeName } from '../users/mail.js';
+import { ACCOUNT_PATHS, lifetimeOf } from './links.js';
+import { spanInWords, utcMinute } from './wording.js';
+
+/** What a mail says, whatever its form. The subject has none of a user's text. */
+export interface Letter {
+  subject: string;
+  opening: string;
+  button?: { label: string; url: string } | undefined;
+  closing: string;
+}
+
+/** Names may have characters that break a line or turn the text around. */
+const quoted = (text: string): string => `“${text.replace(/[\p{Zl}\p{Zp}\p{Bidi_Control}]/gu, ' ')}”`;
+
+export function linkLetter(settings: Settings, { purpose, user }: LiveAction, url: string): Letter {
+  const brand = settings.brandName;
+  const account = `the ${brand} account ${quoted(user.username)}`;
+  const notYours = 'If this is not your account, do not use the link: someone else has typed in your address.';
+  const texts: Record<ActionPurpose, [subject: string, opening: string, label: string, closing: string]> = {
+    reset: [
+      `Reset your ${brand} password`,
+      `Someone asked to reset the password of ${account}.`,
+      'Choose a new password',
+      'If you did not ask for this, ignore it: your password stays as it is.',
+    ],
+    invitation: [
+      `You are invited to ${brand}`,
+      `An administrator has made ${account} for you.`,
+      'Choose a password',
+      'If you did not expect this, ignore it.',
+    ],
+    verification: [
+      `Verify your address for ${brand}`,
+      `This address was given for ${account}.`,
+      'Verify this address',
+      notYours,
+    ],
+    'address-change': [
+      `Confirm your new address for ${brand}`,
+      `This address is to become that of ${account}.`,
+      'Confirm this address',
+      notYours,
+    ],
+  };
+  const [subject, opening, label, closing] = texts[purpose];
+  const lifetime = spanInWords(lifetimeOf(settings, purpose));
+  return { subject, opening, button: { label, url }, closing: `The link works once, for ${lifetime}. ${closing}` };
+}
+
+export function noticeLetter(settings: Settings, { notice, username, source, atMs, newAddress }: Notice): Letter {
+  const brand = settings.brandName;
+  const account = `the ${brand} account ${quoted(username)}`;
+  if (notice === 'password-kept-elsewhere') {
+    const url = passwordUrlOf(settings.signIn, source);
+    return {
+      subject: `About your ${brand} password`,
+      opening: `Someone asked to reset the password of ${account}. It is kept in your organization’s directory (${source}), and cannot be reset here.`,
+      button: url ? { label: 'Reset it there', url } : undefined,
+      closing: `${url ? '' : 'Ask whoever runs that directory. '}If you did not ask for this, ignore it.`,
+    };
+  }
+  const address = newAddress ? quoted(newAddress) : 'none';
+  const texts: Record<Exclude<NoticeName, 'password-kept-elsewhere'>, [subject: string, what: string]> = {
+    'password-changed': [`Your ${brand} password was changed`, `The password of ${account} was changed`],
+    'second-factor-on': [`A second factor was turned on at ${brand}`, `A second factor was turned on for ${account}`],
+    'second-factor-off': [
+      `Your second factor was turned off at ${brand}`,
+      `The second factor of ${account} was turned off`,
+    ],
+    'recovery-codes-renewed': [
+      `You have new ${brand} recovery codes`,
+      `The recovery codes of ${account} were replaced`,
+    ],
+    'address-change-asked': [
+      `Your ${brand} address is about to change`,
+      `Someone who knows the password asked to change the address of ${account} to ${address}`,
+    ],
+    'address-changed': [`Your ${brand} address was changed`, `The address of ${account} was changed to ${address}`],
+  };
+  const [subject, what] = texts[notice];
+  return {
+    subject,
+    opening: `${what} on ${utcMinute(atMs)}.`,
+    button: { label: 'Review your account', url: urlAt(settings.issuer, ACCOUNT_PATHS.account) },
+    closing:
+      notice === 'address-change-asked'
+        ? 'If this was not you, change or reset your password now. That cancels the request.'
+        : 'If this was not you, or done at your wish, tell your administrator at once.',
+  };
+}

@@ -1,0 +1,41 @@
+import { isLoopback } from '@keyturn/service/settings/fields';
+import { smtpOf } from '../account/mail-sender.js';
+import { RESET_REQUEST } from '../account/recovery.js';
+import type { Services } from '../http/services.js';
+import { readBacklogs } from '../outbox/queue.js';
+import { MAIL } from '../users/mail.js';
+import { type Finding, finding } from './finding.js';
+
+const CHECK = 'mail';
+
+function mayBeUnencrypted(mailUrl: string): boolean {
+  const { protocol, hostname, port, searchParams } = new URL(mailUrl);
+  return protocol === 'smtp:' && port !== '465' && !isLoopback(hostname) && searchParams.get('requireTLS') !== 'true';
+}
+
+/** Nothing where no mail is set up, and none waits. */
+export async function* mailFindings({ settings, store }: Services): AsyncGenerator<Finding> {
+  const { mailUrl } = settings;
+  if (mailUrl) {
+    const failure = await smtpOf(settings)?.probe();
+    yield finding(
+      CHECK,
+      'The mail server answers',
+      failure
+        ? ['warn', failure, 'Check that it runs, and mailUrl. Mail waits until then']
+        : mayBeUnencrypted(mailUrl) && [
+            'warn',
+            'Links go to the mail server unencrypted whenever it seems to offer no TLS',
+            'Use smtps://, or add ?requireTLS=true to mailUrl',
+          ],
+    );
+  }
+  for (const { kind, failure, waiting, abandoned } of await readBacklogs(store)) {
+    if (failure === null || (kind !== MAIL && kind !== RESET_REQUEST)) continue;
+    yield finding(CHECK, '', [
+      'warn',
+      `${waiting} being retried, ${abandoned} given up. ${failure}`,
+      'See the mail server’s own log, and check mailUrl and mailFrom on every server',
+    ]);
+  }
+}

@@ -1,0 +1,58 @@
+import type Koa from 'koa';
+import { ACCOUNT_PATHS } from '../../../account/links.js';
+import { sealUntil, unsealInTime } from '../../../keys/seals.js';
+import { beginBrowserSignIn, findBrowserSignIn } from '../../../sessions/browser-sign-ins.js';
+import { type AuditedStore, auditedAsUser } from '../../../storage/change.js';
+import { digestOf } from '../../../storage/ids.js';
+import type { User } from '../../../users/user.js';
+import { deviceOf, type RouteServices } from '../../context.js';
+import { rememberBrowser } from '../browser-cookie.js';
+import { setCookie } from '../cookies.js';
+
+const COOKIE = 'keyturn_account';
+const PURPOSE = 'account visit';
+/** Counted from the password. A sign-in for an app does not open these pages, so what they do has a fresh one behind it. */
+const VISIT_MS = 900_000;
+
+/** A user on their account pages. It rests on a browser sign-in, and so ends with everything that ends one. */
+export interface Visit {
+  user: User;
+  browserId: string;
+  sinceMs: number;
+  audited: AuditedStore;
+  /** In its forms, so that a tab which an earlier user left open changes nothing of this one's. */
+  mark: string;
+}
+
+export const beginVisit = (services: RouteServices, ctx: Koa.Context, user: User): Promise<void> =>
+  continueVisit(services, ctx, { user, sinceMs: services.store.now() });
+
+/** After a change that has ended all of the user's sign-ins, this one's too. */
+export async function continueVisit(
+  services: RouteServices,
+  ctx: Koa.Context,
+  { user, sinceMs }: Pick<Visit, 'user' | 'sinceMs'>,
+  extraMs = 0,
+): Promise<void> {
+  const untilMs = sinceMs + VISIT_MS + extraMs;
+  const { store, settings } = services;
+  const start = { device: deviceOf(services, ctx), expiresAtMs: untilMs };
+  const signInId = await beginBrowserSignIn(store, rememberBrowser(services, ctx), user, start);
+  const sealed = await sealUntil(services, PURPOSE, { signInId, sinceMs }, untilMs);
+  setCookie(ctx, settings.issuer, COOKIE, sealed, { path: ACCOUNT_PATHS.account });
+}
+
+export async function findVisit(services: RouteServices, ctx: Koa.Context): Promise<Visit | undefined> {
+  const { store, addressOf } = services;
+  const opened = await unsealInTime<{ signInId: string; sinceMs: number }>(services, PURPOSE, ctx.cookies.get(COOKIE));
+  const signIn = await findBrowserSignIn(store, opened?.signInId);
+  if (!opened || !signIn) return undefined;
+  const { id, user, browserId } = signIn;
+  return {
+    user,
+    browserId,
+    sinceMs: opened.sinceMs,
+    audited: auditedAsUser(store, user, addressOf(ctx.req)),
+    mark: digestOf(id),
+  };
+}

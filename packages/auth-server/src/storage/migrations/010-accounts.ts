@@ -1,0 +1,40 @@
+import type { Database } from '@keyturn/service/database/open';
+
+// Every new column is nullable or has a default, so that a server of the release before can go on writing.
+export async function accounts(db: Database): Promise<void> {
+  await db.schema
+    .alterTable('users', (table) => {
+      table.integer('passwordIsTemporary').notNullable().defaultTo(0);
+    })
+    .createTable('actionTokens', (table) => {
+      table.text('id').primary();
+      table.text('digest').unique();
+      table.text('userId').notNullable().index();
+      for (const name of ['purpose', 'userStamp']) table.text(name).notNullable();
+      for (const name of ['email', 'clientId']) table.text(name);
+      table.bigint('timeline').notNullable();
+      table.bigint('expiresAtMs').notNullable().index();
+    })
+    .createTable('pageAnswers', (table) => {
+      table.text('id').primary();
+      table.text('answer');
+      table.bigint('expiresAtMs').notNullable().index();
+    });
+  for (const name of ['sessions', 'browserSignIns']) {
+    await db.schema.alterTable(name, (table) => {
+      table.text('address');
+      table.text('userAgent');
+      table.bigint('usedAtMs');
+    });
+  }
+  await db.schema.alterTable('browserSignIns', (table) => {
+    table.index('userId');
+  });
+  await db.raw('create index users_email on users (lower(email)) where email is not null');
+
+  // Consents become findable by the browser sign-in that gave them.
+  for (const { id, payload } of await db('browserRecords').where('id', 'like', 'Grant:%').select('id', 'payload'))
+    await db('browserRecords')
+      .where({ id })
+      .update({ uid: `consent of ${JSON.parse(payload).accountId}` });
+}

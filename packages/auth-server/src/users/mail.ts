@@ -1,0 +1,61 @@
+import type { Change } from '../storage/change.js';
+import { enqueue } from '../storage/outbox-rows.js';
+import { type ActionRequest, addAction } from './action-tokens.js';
+import { DATABASE_SOURCE, type User } from './user.js';
+
+/** The kind of message in the outbox. */
+export const MAIL = 'mail';
+
+export type NoticeName =
+  | 'password-changed'
+  | 'second-factor-on'
+  | 'second-factor-off'
+  | 'recovery-codes-renewed'
+  | 'address-change-asked'
+  | 'address-changed'
+  | 'password-kept-elsewhere';
+
+/** A stored format. It holds no token. */
+export type QueuedMail = { actionId: string } | Notice;
+
+export interface Notice {
+  notice: NoticeName;
+  to: string;
+  /** Anyone may have typed in an address that is not verified. */
+  isVerified: boolean;
+  username: string;
+  source: string;
+  atMs: number;
+  newAddress?: string | null | undefined;
+}
+
+const queue = (work: Change, payload: QueuedMail): Promise<void> =>
+  enqueue(work, [{ kind: MAIL, recipient: 'smtp', payload }]);
+
+export async function queueLink(work: Change, user: User, request: ActionRequest & { email: string }): Promise<void> {
+  await queue(work, { actionId: await addAction(work, user, request) });
+}
+
+/** Queued whether or not this process has mail set up: a command may lack the settings that the servers have. */
+export async function queueNotice(
+  work: Change,
+  user: User,
+  notice: NoticeName,
+  newAddress?: string | null,
+): Promise<void> {
+  const { email: to, emailVerified: isVerified, username, source } = user;
+  if (to) await queue(work, { notice, to, isVerified, username, source, atMs: work.nowMs, newAddress });
+}
+
+/** Tells the address that the user had before. What an import or a source brings was done elsewhere, and is not told. */
+export async function queueNoticesOfChange(work: Change, before: User, after: User): Promise<void> {
+  const hasNewPassword = after.passwordHash !== before.passwordHash && after.passwordChangedAtMs !== null;
+  const isFirstPassword = before.passwordHash === null && before.importId === 0;
+  if (hasNewPassword && !isFirstPassword) await queueNotice(work, before, 'password-changed');
+  if ((after.totpSecret === null) !== (before.totpSecret === null))
+    await queueNotice(work, before, after.totpSecret ? 'second-factor-on' : 'second-factor-off');
+  else if (after.totpSecret && after.recoveryCodes !== before.recoveryCodes)
+    await queueNotice(work, before, 'recovery-codes-renewed');
+  if (after.email !== before.email && after.source === DATABASE_SOURCE && after.imported === before.imported)
+    await queueNotice(work, before, 'address-changed', after.email);
+}
