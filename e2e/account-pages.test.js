@@ -151,7 +151,9 @@ function defineFlows(database, { tls, path, ...habits }) {
     const secret = await page.locator('#key').textContent();
     await page.reload();
     await user.see('Set up a second factor');
-    expect(await page.getByRole('link', { name: 'Open in an app' }).getAttribute('href')).toMatch(new RegExp(`^otpauth:.*${secret}`));
+    expect(await page.getByRole('link', { name: 'Open in an app' }).getAttribute('href')).toMatch(
+      new RegExp(`^otpauth:.*${secret}`),
+    );
     async function copied(label) {
       await user.use('button', label);
       await page.getByText('Copied.').waitFor();
@@ -256,6 +258,13 @@ describeWith(['chromium'], 'the pages on a phone, on SQLite', () =>
 
 describeOnPostgres(
   'the pages on a desktop, by keyboard and with no script, on PostgreSQL behind HTTPS with a path',
-  (database) => defineFlows(database, { name: 'desktop', viewport: { width: 1200, height: 760 }, keyboard: true, tls: true, path: '/auth' }),
+  (database) =>
+    defineFlows(database, {
+      name: 'desktop',
+      viewport: { width: 1200, height: 760 },
+      keyboard: true,
+      tls: true,
+      path: '/auth',
+    }),
   ['chromium'],
 );
