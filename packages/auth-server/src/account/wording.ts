@@ -7,4 +7,5 @@ export function spanInWords(ms: number): string {
 }
 
 /** The server does not know the reader's time zone. */
-export const utcMinute = (ms: number): string => `${new Date(ms).toISOString().slice(0, 16).replace('T', ' at ')} UTC`;
+export const utcMinute = (ms: number): string =>
+  `${new Date(ms).toLocaleString('en-GB', { dateStyle: 'medium', timeStyle: 'short', timeZone: 'UTC' })} UTC`;

@@ -4,7 +4,7 @@ import { useContext } from 'preact/hooks';
 /** Messages are shared with the JSON answers, which end with no full stop. */
 export function Alert({ message }: { message: string | undefined }): VNode | null {
   if (!message) return null;
-  return <p role="alert">{message.charAt(0).toUpperCase() + message.slice(1).replace(/\.?$/, '.')}</p>;
+  return <p role="alert">{message.replace(/\.?$/, '.')}</p>;
 }
 
 export function Done({ message }: { message: string | undefined }): VNode | null {

@@ -30,6 +30,11 @@ button.quiet, a.button.quiet { margin-top: .6rem; border-color: var(--line); bac
 .row ul { margin: .25rem 0 0; color: var(--soft); }
 .row > form, .row > a { flex: none; }
 .row button.quiet, .row a.button.quiet { width: auto; margin: 0; padding: .5rem .75rem; }
+@media (max-width: 30rem) {
+  main { padding: 1.5rem 1.25rem; }
+  .row { flex-wrap: wrap; gap: .5rem 1rem; }
+  .row > div:has(p, ul) { flex: 1 1 100%; }
+}
 .links { display: flex; flex-wrap: wrap; gap: .5rem 1.5rem; justify-content: space-between; margin-top: 1.25rem; }
 .hint { margin: .25rem 0 0; font-size: .875rem; }
 input[readonly] { color: var(--soft); }
