@@ -1,7 +1,9 @@
 import { createServer } from 'node:net';
+import { simpleParser } from 'mailparser';
 import { expect, test } from 'vitest';
 import { readSettings } from '../packages/auth-server/dist/settings.js';
 import { outcome, send } from './support/http.js';
+import { MINUTE } from './support/in-process.js';
 import { tokenIn } from './support/mail.js';
 import { NEW_PASSWORD, newAddress, startMailSite } from './support/mail-site.js';
 import { runExamples } from './support/manual.js';
@@ -83,7 +85,35 @@ test('a refusal is retried unless the mailbox does not exist, and doctor and the
   expect((await it.inbox('far@example.org')).length).toBe(1);
 });
 
-test('nobody can have a stranger’s mailbox flooded', async () => {
+test('a recipient that is refused with no reason is given up after an hour', async () => {
+  let attempts = 0;
+  const onRcptTo = (_address, _session, done) => {
+    attempts++;
+    done(Object.assign(new Error('Unrouteable address'), { responseCode: 550 }));
+  };
+  const { server, post } = await startMailSite(testScope(), { smtp: { onRcptTo } });
+  await post('forgot', { username: 'john.doe' });
+  for (let round = 0; round < 6; round++) {
+    await server.outbox.deliverDue();
+    await server.travel(25 * MINUTE);
+  }
+  expect(attempts).toBe(4);
+});
+
+test('a mail that is sent again has the same link', async () => {
+  const links = [];
+  const onData = async (stream, _session, done) => {
+    links.push(/^http\S+$/m.exec((await simpleParser(stream)).text)[0]);
+    done(links.length === 1 ? Object.assign(new Error('Try later'), { responseCode: 451 }) : null);
+  };
+  const { server, post, reset } = await startMailSite(testScope(), { smtp: { onData } });
+  await post('forgot', { username: 'john.doe' });
+  await expect.poll(() => server.outbox.deliverDue().then(() => links.length)).toBe(2);
+  expect(links[1]).toBe(links[0]);
+  expect(outcome(await reset(tokenIn(links[0])))).toBe('204');
+});
+
+test('nobody can have a stranger’s mailbox flooded, or silence its own account’s notices', async () => {
   const { site, inbox } = await startMailSite(testScope(), { settings: { mailsPerHour: 1 } });
   const email = newAddress();
   for (const username of ['one', 'two', 'three']) {
@@ -91,6 +121,12 @@ test('nobody can have a stranger’s mailbox flooded', async () => {
     await site.admin('PUT', `/users/${username}/password`, { password: NEW_PASSWORD });
   }
   expect((await inbox(email)).length).toBe(4);
+  const tagged = email.replace('@', '+tag@');
+  await send(`${site.url}/api/user`, { json: { username: 'four', email: tagged, password: PASSWORD } });
+  expect(await inbox(tagged)).toEqual([]);
+  const [owner] = await site.addUser({ email });
+  await site.admin('PUT', `/users/${owner}/password`, { password: NEW_PASSWORD });
+  expect((await inbox(email)).length).toBe(1);
 });
 
 test.each([

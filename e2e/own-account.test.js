@@ -57,6 +57,29 @@ describeOnEachDatabase('a user’s own account', (database) => {
     expect((await site.signIn(email, PASSWORD)).status).toBe(429);
   });
 
+  test('addresses are compared as names are, and nobody can sign up under one', async () => {
+    const { email } = await it.addPerson({ email: `Élise.${newAddress()}` });
+    for (const typed of [email.toLowerCase(), email.normalize('NFD').replace('s', 'ſ')]) {
+      expect(outcome(await site.signIn(typed, PASSWORD))).toBe('200');
+      expect(
+        (
+          await site.admin('POST', '/users', {
+            username: 'twin',
+            password: PASSWORD,
+            email: typed,
+            emailVerified: true,
+          })
+        ).status,
+      ).toBe(409);
+    }
+    for (const username of [email, newAddress()]) {
+      const answer = await send(`${site.url}/api/user`, {
+        json: { username, email: newAddress(), password: PASSWORD },
+      });
+      expect(answer).toMatchObject({ status: 400, text: expect.stringContaining('cannot have an @') });
+    }
+  });
+
   test('an address changes with the password and the last link, and the old one is told', async () => {
     const { askFor, profile, email } = await signedIn();
     const [mistyped, wanted] = [newAddress(), newAddress()];
@@ -70,6 +93,14 @@ describeOnEachDatabase('a user’s own account', (database) => {
     expect(outcome(await verifyAt(wanted))).toBe('204');
     expect(await profile()).toMatchObject({ email: wanted, emailVerified: true, pendingEmail: null });
     expect(await it.inbox(email)).toMatchObject([{ text: expect.stringContaining(`was changed to “${wanted}”`) }]);
+  });
+
+  test('an operator’s reset link cancels a change of address', async () => {
+    const [person, thief] = [await signedIn(), newAddress()];
+    await person.askFor(thief);
+    await it.server.outbox.deliverDue();
+    await site.admin('POST', `${person.path}/password-reset`, {});
+    expect(outcome(await verifyAt(thief))).toBe(DEAD);
   });
 
   test('a reset cancels a change of address that a thief has asked for', async () => {

@@ -53,6 +53,8 @@ describeOnPostgres('a form that is sent twice, to two servers', (database) => {
       const agent = new UserAgent(site.url, servers);
       await authorize(agent, site.url, auth);
       expect((await twice(agent, { username, password }))[1].text).toContain('One-time code');
+      // Five wrong codes would block.
+      for (let round = 0; round < 3; round++) expect((await twice(agent, { otp: 'wrong' }))[1].status).toBe(400);
       expect((await twice(agent, { otp }))[1].text).toContain('Allow access?');
       const [first, second] = await twice(agent, { consent: 'allow' });
       expect(second.leftTo.href).toBe(first.leftTo.href);

@@ -5,8 +5,9 @@ import { atOnce, outcome, send, tally } from './support/http.js';
 import { DAY, HOUR, MINUTE } from './support/in-process.js';
 import { tokenIn } from './support/mail.js';
 import { NEW_PASSWORD, newAddress, startMailSite } from './support/mail-site.js';
+import { OLD_SECRET, oldRefresh } from './support/old-tokens.js';
 import { beginEnrolment } from './support/second-factor.js';
-import { PASSWORD, Site } from './support/site.js';
+import { DEMO_CLIENT, PASSWORD, Site } from './support/site.js';
 import { describeOnEachDatabase, suiteScope, testScope } from './support/suites.js';
 import { UserAgent } from './support/user-agent.js';
 
@@ -143,6 +144,17 @@ describeOnEachDatabase('a forgotten password', (database) => {
     expect((await it.inbox(email)).length).toBe(1);
   });
 
+  test('whoever has used up the limit cannot keep a user from a working link', async () => {
+    const { username, email, path } = await it.addPerson();
+    await atOnce(5, () => it.post('forgot', { username }));
+    await it.inbox(email);
+    await site.admin('DELETE', `${path}/sessions`);
+    await atOnce(3, () => it.post('forgot', { username }));
+    const [{ link }, ...more] = await it.inbox(email);
+    expect(more).toEqual([]);
+    expect(outcome(await it.reset(tokenIn(link)))).toBe('204');
+  });
+
   test('a dead mail server loses nothing, and uses up none of a link’s time', async () => {
     const [person, careful] = [await it.addPerson(), await it.addPerson()];
     await it.mail.stop();
@@ -259,6 +271,28 @@ describe('with other settings', () => {
     for (const { link } of mails) expect(outcome(await it.reset(tokenIn(link)))).toBe('204');
     const { items } = (await it.site.admin('GET', '/users?search=shared')).body;
     expect(items.filter(({ emailVerified }) => emailVerified).length).toBe(isOn ? 1 : 0);
+  });
+
+  test('later imports know a renamed user by their old name, and nobody inherits either name', async () => {
+    const { site } = await startMailSite(testScope());
+    const load = (...rows) =>
+      site.cli([
+        'import',
+        'spring',
+        '--disable-missing',
+        '--users',
+        site.write('users.csv', ['username,password', ...rows].join('\n')),
+      ]);
+    await load('alice,{noop}first');
+    await site.cli('keys import-legacy --secret-stdin', { input: OLD_SECRET });
+    await site.admin('PATCH', '/users/alice', { username: 'asmith' });
+    await load('alice,{noop}second', 'asmith,{noop}of another person');
+    expect(outcome(await site.signIn('asmith', 'of another person'))).toBe(REFUSED);
+    expect(outcome(await site.signIn('asmith', 'second'))).toBe('200');
+    await site.addUser({ username: 'alice' });
+    expect(outcome(await site.refresh(await oldRefresh({ user_name: 'alice', client_id: DEMO_CLIENT[0] })))).toBe(
+      REFUSED,
+    );
   });
 
   test('with no mail, the pages hide what needs it, and the commands print links, which a restore voids', async () => {

@@ -3,6 +3,7 @@ import { urlAt } from '../oauth/discovery.js';
 import type { Settings } from '../settings.js';
 import type { Store } from '../storage/store.js';
 import { type ActionPurpose, findActionByToken, type LiveAction, mintToken } from '../users/action-tokens.js';
+import type { AccountServices } from './services.js';
 
 export const ACCOUNT_PATHS = {
   account: '/account',
@@ -25,10 +26,14 @@ export const lifetimeOf = ({ resetLinkTtl, invitationTtl }: Settings, purpose: A
   })[purpose];
 
 /** Built from the issuer setting, never from a request's Host. */
-export async function mintLink(store: Store, settings: Settings, id: string, purpose: ActionPurpose): Promise<string> {
+export async function mintLink(
+  { store, vault, settings }: AccountServices,
+  id: string,
+  purpose: ActionPurpose,
+): Promise<string> {
   const path =
     purpose === 'reset' || purpose === 'invitation' ? ACCOUNT_PATHS.setPassword : ACCOUNT_PATHS.confirmAddress;
-  return `${urlAt(settings.issuer, path)}?token=${await mintToken(store, id, lifetimeOf(settings, purpose))}`;
+  return `${urlAt(settings.issuer, path)}?token=${await mintToken(store, vault, id, lifetimeOf(settings, purpose))}`;
 }
 
 export const DEAD_LINK = 'invalid_token';

@@ -47,13 +47,15 @@ async function issue(
   const mailedTo = (settings.mailUrl && !handOver && recipient) || null;
   // The last link may have gone astray.
   await dropActions(work.db, { userId: user.id, purpose });
+  // A change of address would void the reset, and may be a thief's.
+  if (purpose === 'reset') await dropActions(work.db, { userId: user.id, purpose: 'address-change' });
   await work.audit('user.link-issued', user.username, { purpose, mailed: mailedTo !== null });
   if (mailedTo) {
     await queueLink(work, user, { purpose, email: mailedTo });
     return { mailedTo, link: null };
   }
   const id = await addAction(work, user, { purpose, email: null });
-  return { mailedTo, link: await mintLink({ ...store, db: work.db }, settings, id, purpose) };
+  return { mailedTo, link: await mintLink({ ...services, store: { ...store, db: work.db } }, id, purpose) };
 }
 
 /** It replaces the user's earlier links of this kind. */

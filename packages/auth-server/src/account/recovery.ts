@@ -5,7 +5,7 @@ import type { Settings } from '../settings.js';
 import { hasImportedAddress } from '../spring/import/imported-users.js';
 import { auditedAsUser, change } from '../storage/change.js';
 import { enqueue } from '../storage/outbox-rows.js';
-import type { LiveAction } from '../users/action-tokens.js';
+import { findOpenAction, type LiveAction } from '../users/action-tokens.js';
 import { patchUser } from '../users/changes.js';
 import { isMailable, MAX_NAME_LENGTH } from '../users/fields.js';
 import { queueLink, queueNotice } from '../users/mail.js';
@@ -69,11 +69,14 @@ export class ResetRequestHandler implements Sender<{ sealed: string }> {
 
   async #answer(found: User, { address, clientId }: ResetRequest): Promise<void> {
     const { settings, store, limits } = this.services;
-    if (!(await limits.throttle.admits(limits.links(found, 'reset')))) return;
+    const isWithinLimit = await limits.throttle.admits(limits.links(found, 'reset'));
     await change({ ...store, actor: 'recovery', address }, async (work) => {
       const user = await findUserById(work.db, found.id);
       if (!user) return;
       const email = resetAddressOf(user, settings);
+      const canGetLink = email !== undefined && user.enabled && user.source === DATABASE_SOURCE;
+      // Past the limit, a user who has no working link still gets one, or strangers could keep them from resetting.
+      if (!isWithinLimit && (!canGetLink || (await findOpenAction({ ...store, db: work.db }, user, 'reset')))) return;
       const refused = (reason: string): Promise<void> => work.audit('user.reset-refused', user.username, { reason });
       if (!user.enabled) return refused('disabled');
       if (user.source !== DATABASE_SOURCE) {

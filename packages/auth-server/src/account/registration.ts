@@ -1,3 +1,4 @@
+import { invalid } from '@keyturn/service/problem';
 import type { Change } from '../storage/change.js';
 import { nameTaken } from '../users/changes.js';
 import { isMailable } from '../users/fields.js';
@@ -20,6 +21,9 @@ export async function register(
   { address, clientId }: { address: string; clientId?: string | undefined },
 ): Promise<User> {
   const { username, email } = registration;
+  // Such a name could shut an address's owner out, and refusing only those that do would tell who has an account.
+  if (settings.signInByEmail && username.includes('@'))
+    throw invalid('A user name cannot have an @ here. You can sign in by your address once it is verified');
   await limits.throttle.count(limits.registration(address));
   // A name that is in a directory belongs to the person there, even before their first sign-in.
   if (await chain.resolve(username)) throw nameTaken(username);

@@ -1,8 +1,8 @@
 import type { Services } from '../http/services.js';
 import { jwksReadiness } from '../spring/jwks-readiness.js';
 import { migrationProgress } from '../spring/progress.js';
+import { nameKey } from '../storage/name-key.js';
 import { isoTime } from '../storage/time.js';
-import { nameKey } from '../users/fields.js';
 import { findUsers } from '../users/queries.js';
 import { type Finding, finding } from './finding.js';
 import { keyCallersFinding } from './key-callers.js';

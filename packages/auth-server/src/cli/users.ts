@@ -1,4 +1,4 @@
-import { details, print, table, warn } from '@keyturn/service/cli/output';
+import { details, print, table } from '@keyturn/service/cli/output';
 import { type Command, Option } from 'commander';
 import type { z } from 'zod';
 import { invite } from '../account/operator-links.js';
@@ -139,8 +139,6 @@ export function addUserCommands(program: Command): void {
         command.error('error: give at least one option to change');
       await withServices(async ({ users }, audited) => {
         const user = await users.update(audited, name, patch);
-        if (options.rename && user.imported)
-          warn('This user was imported. Leave them out of later imports, or the old name comes back as a new user.');
         print(options, userView(user), `Updated ${user.username}.`);
       });
     });

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from '@keyturn/service/logger';
 import { messageOf } from '@keyturn/service/problem';
 import { type Addressing, addressingOf } from '../storage/outbox-rows.js';
@@ -14,6 +15,7 @@ const LONGEST_RETRY_MS = 600_000;
 const MAX_BUSY_LANES = 64;
 /** After this, a lane with a long backlog makes room for those that wait. */
 const TURN_MS = 5000;
+const CLOSE_WAIT_MS = 10_000;
 
 export type Attempt =
   | { outcome: 'delivered' }
@@ -36,6 +38,8 @@ export interface Sender<Payload = unknown> {
   /** For one recipient, in one process. */
   atOnce: number;
   giveUpAfterMs?: number;
+  /** For attempts that may take longer than the usual lease. */
+  leaseMs?: number;
   send(message: Message<Payload>): Promise<Attempt>;
 }
 
@@ -91,10 +95,10 @@ export class Outbox {
     }
   }
 
-  /** Lets the attempts in flight finish, so that no other server repeats them. */
+  /** Lets the attempts in flight finish, so that no other server repeats them. A stalled one is left to its lease. */
   async close(): Promise<void> {
     this.#isClosed = true;
-    await Promise.all(this.#turns.values());
+    await Promise.race([Promise.all(this.#turns.values()), sleep(CLOSE_WAIT_MS, undefined, { ref: false })]);
   }
 
   /** During an upgrade, a newer server may queue kinds that only it can send. */
@@ -108,7 +112,7 @@ export class Outbox {
     const sender = this.senders[addressing.kind] as Sender;
     const endMs = store.clock.monotonicMs() + TURN_MS;
     while (!this.#isClosed && store.clock.monotonicMs() < endMs) {
-      const rows = await claim(store, lane, sender.atOnce);
+      const rows = await claim(store, lane, sender.atOnce, sender.leaseMs);
       if (rows.length === 0) return;
       const attempts = await Promise.all(rows.map((row) => this.#attempt(sender, addressing.recipient, row)));
       await settle(store, attempts);

@@ -26,7 +26,7 @@ export async function dueLanes({ db, clock }: Store): Promise<string[]> {
 }
 
 /** Takes a lease on the messages that have been due longest. No other server gets them until it ends. */
-export function claim({ db, clock }: Store, lane: string, limit: number): Promise<ClaimedRow[]> {
+export function claim({ db, clock }: Store, lane: string, limit: number, leaseMs = LEASE_MS): Promise<ClaimedRow[]> {
   const uptimeMs = clock.uptimeMs();
   return rawRows<ClaimedRow>(
     db,
@@ -35,7 +35,7 @@ export function claim({ db, clock }: Store, lane: string, limit: number): Promis
        ${isPostgres(db) ? 'for update skip locked' : ''})
      update outbox set "dueAtUptimeMs" = ?, attempts = attempts + 1 where id in (select id from due)
      returning id, payload, "queuedAtUptimeMs", attempts`,
-    [lane, uptimeMs, limit, uptimeMs + LEASE_MS],
+    [lane, uptimeMs, limit, uptimeMs + leaseMs],
   );
 }
 

@@ -1,11 +1,11 @@
 import { readAside } from '@keyturn/service/database/aside';
 import type { Knex } from 'knex';
+import { nameKey } from '../storage/name-key.js';
 import { type Page, type PageRequest, pageOf } from '../storage/paging.js';
 import { containing } from '../storage/sql.js';
 import type { Store } from '../storage/store.js';
 import { isoTime } from '../storage/time.js';
 import { rootOf } from '../storage/timeline-ids.js';
-import { nameKey } from '../users/fields.js';
 import type { SessionRow } from './rows.js';
 import { sessionFromRow } from './rows.js';
 import { type Device, lastUseOf, type Session } from './session.js';

@@ -1,5 +1,5 @@
 import type { Database } from '@keyturn/service/database/open';
-import { nameKey } from '../users/fields.js';
+import { nameKey } from '../storage/name-key.js';
 import { findUser, findUserByStableId } from '../users/queries.js';
 import type { User } from '../users/user.js';
 import type { Person } from './sources/directory.js';

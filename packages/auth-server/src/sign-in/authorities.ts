@@ -1,4 +1,5 @@
-import { authorityName, nameKey } from '../users/fields.js';
+import { nameKey } from '../storage/name-key.js';
+import { authorityName } from '../users/fields.js';
 import { SourceRefusal } from './sources/directory.js';
 
 const MAX_SOURCE_AUTHORITIES = 1000;

@@ -1,5 +1,6 @@
+import { domainToASCII } from 'node:url';
 import { type AuditedStore, type Change, change } from '../storage/change.js';
-import { nameKey } from '../users/fields.js';
+import { nameKey } from '../storage/name-key.js';
 import type { User } from '../users/user.js';
 import { type Limit, networkOf, type Throttle } from './throttle.js';
 
@@ -76,7 +77,8 @@ export class AttemptLimits {
 
   /** Anyone can type a stranger's address into any number of accounts. */
   unverifiedMailbox(email: string, kind: 'links' | 'notices'): [Limit] {
-    const id = `mailbox ${kind} ${this.throttle.digest(email.toLowerCase())}`;
+    const [local = '', domain = ''] = email.split('@');
+    const id = `mailbox ${kind} ${this.throttle.digest(`${nameKey(local).replace(/\+.*/, '')}@${domainToASCII(domain)}`)}`;
     return [{ id, account: '', most: 2 * this.settings.mailsPerHour, backsOff: false }];
   }
 

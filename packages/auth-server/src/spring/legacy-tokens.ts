@@ -6,12 +6,12 @@ import { newSession } from '../sessions/session.js';
 import type { SourceChain } from '../sign-in/source-chain.js';
 import { readCounters } from '../storage/counters.js';
 import { digestOf } from '../storage/ids.js';
+import { nameKey } from '../storage/name-key.js';
 import type { Store } from '../storage/store.js';
 import { isoTime } from '../storage/time.js';
 import type { Watcher } from '../storage/watcher.js';
 import { refused, signedClaims, type TokenCheck } from '../tokens/reader.js';
 import { mayHaveScope } from '../tokens/scopes.js';
-import { nameKey } from '../users/fields.js';
 import { authoritiesOf } from '../users/user.js';
 import { FAR_MS, findStoredTokens, hasStoredTokens, type StoredToken, sessionKeyOf } from './stored-tokens.js';
 

@@ -1,5 +1,6 @@
-import { randomBytes } from 'node:crypto';
+import { createHmac } from 'node:crypto';
 import type { Database } from '@keyturn/service/database/open';
+import type { Vault } from '../keys/vault.js';
 import type { Change } from '../storage/change.js';
 import { readCounters } from '../storage/counters.js';
 import { digestOf, newId } from '../storage/ids.js';
@@ -41,9 +42,9 @@ export async function addAction(
   return id;
 }
 
-/** Starts the link's lifetime. Only the digest is kept, and a token that the action had before stops working. */
-export async function mintToken({ db, now }: Store, id: string, lifetimeMs: number): Promise<string> {
-  const token = randomBytes(32).toString('base64url');
+/** Starts the link's lifetime, and keeps the token's digest. It is derived, so a mail that comes twice has one link. */
+export async function mintToken({ db, now }: Store, vault: Vault, id: string, lifetimeMs: number): Promise<string> {
+  const token = createHmac('sha256', vault.derive('action tokens')).update(id).digest('base64url');
   await db('actionTokens')
     .where({ id })
     .update({ digest: digestOf(token), expiresAtMs: now() + lifetimeMs });
@@ -79,11 +80,19 @@ export async function dropActions(db: Database, which: Pick<Action, 'userId'> & 
   await db('actionTokens').where(which).delete();
 }
 
-/** The address that the user has asked for, while its link can still be used. */
-export async function pendingAddressOf({ db, now }: Store, { id, sessionStamp }: User): Promise<string | undefined> {
-  const action = await db<Action>('actionTokens')
-    .where({ userId: id, userStamp: sessionStamp, purpose: 'address-change' })
+/** A link of this kind that is on its way, or can still be used. */
+export async function findOpenAction(
+  { db, now }: Store,
+  user: User,
+  purpose: ActionPurpose,
+): Promise<Action | undefined> {
+  const { timeline } = await readCounters(db);
+  return db<Action>('actionTokens')
+    .where({ userId: user.id, userStamp: user.sessionStamp, purpose, timeline })
     .where('expiresAtMs', '>', now())
     .first();
-  return action?.email ?? undefined;
+}
+
+export async function pendingAddressOf(store: Store, user: User): Promise<string | undefined> {
+  return (await findOpenAction(store, user, 'address-change'))?.email ?? undefined;
 }

@@ -5,10 +5,10 @@ import { announceEnding } from '../clients/logout-targets.js';
 import { type AuditedStore, type Change, change } from '../storage/change.js';
 import { newId } from '../storage/ids.js';
 import { evictImport, seemsImporting } from '../storage/import-lease.js';
+import { nameKey } from '../storage/name-key.js';
 import { anchorOf } from '../storage/timeline-ids.js';
 import { hasFormerTimelines, noteEnding, revokeInFormerTimelines, revokeSubject } from '../storage/timelines.js';
 import { dropActions } from './action-tokens.js';
-import { nameKey } from './fields.js';
 import { queueNoticesOfChange } from './mail.js';
 import { findAddressOwner, findUserById } from './queries.js';
 import { ensureRoles } from './roles.js';
@@ -85,6 +85,7 @@ export async function patchUser(work: Change, before: User, event: string, patch
   const update = {
     ...(hasNewAddress && { emailVerified: false }),
     ...patch,
+    ...(isRenamed && before.imported && { importedAs: before.importedAs ?? nameKey(before.username) }),
     // Spring's old tokens know a user by name alone. With this set, those of the name's last holder cannot get in.
     ...(nameKey(after.username) !== nameKey(before.username) && { sessionsEndedAtMs: work.nowMs }),
     ...(endsSessions && { sessionStamp: newId(), sessionsEndedAtMs: work.nowMs }),

@@ -53,12 +53,3 @@ export const userAttributes = z
     (value) => Buffer.byteLength(JSON.stringify(value)) <= MAX_ATTRIBUTE_BYTES,
     `are larger than ${MAX_ATTRIBUTE_BYTES} bytes`,
   );
-
-/** Two names are the same when their keys are: Unicode case folding, in one composition. Stored, so it cannot change. */
-export function nameKey(name: string): string {
-  return name
-    .normalize('NFD')
-    .replace(/[^ı]+/g, (text) => text.toLowerCase().toUpperCase().toLowerCase())
-    .replaceAll('ς', 'σ')
-    .normalize('NFC');
-}

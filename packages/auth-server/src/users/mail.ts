@@ -21,8 +21,8 @@ export type QueuedMail = { actionId: string } | Notice;
 export interface Notice {
   notice: NoticeName;
   to: string;
-  /** Anyone may have typed in an address that is not verified. */
-  isVerified: boolean;
+  /** Someone typed it in when they signed up, and has not verified it. */
+  mayBeStrangers: boolean;
   username: string;
   source: string;
   atMs: number;
@@ -43,8 +43,9 @@ export async function queueNotice(
   notice: NoticeName,
   newAddress?: string | null,
 ): Promise<void> {
-  const { email: to, emailVerified: isVerified, username, source } = user;
-  if (to) await queue(work, { notice, to, isVerified, username, source, atMs: work.nowMs, newAddress });
+  const { email: to, username, source } = user;
+  const mayBeStrangers = user.isSelfMade && !user.emailVerified;
+  if (to) await queue(work, { notice, to, mayBeStrangers, username, source, atMs: work.nowMs, newAddress });
 }
 
 /** Tells the address that the user had before. What an import or a source brings was done elsewhere, and is not told. */

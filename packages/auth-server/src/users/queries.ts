@@ -3,9 +3,9 @@ import type { Database } from '@keyturn/service/database/open';
 import { rawRows } from '@keyturn/service/database/statements';
 import { notFound } from '@keyturn/service/problem';
 import { idsOf } from '../storage/in-batches.js';
+import { nameKey } from '../storage/name-key.js';
 import { type Page, type PageRequest, pageOf } from '../storage/paging.js';
 import { containing } from '../storage/sql.js';
-import { nameKey } from './fields.js';
 import type { UserRow } from './rows.js';
 import { userFromRow } from './rows.js';
 import type { User } from './user.js';
@@ -23,6 +23,11 @@ export async function findUsers(db: Database, nameKeys: readonly string[]): Prom
   return (await db<UserRow>('users').whereIn('nameKey', nameKeys).whereRaw(VISIBLE)).map(userFromRow);
 }
 
+/** Those who were imported under these names, and have been renamed since. */
+export async function findRenamedUsers(db: Database, nameKeys: readonly string[]): Promise<User[]> {
+  return (await db<UserRow>('users').whereNotNull('importedAs').whereIn('importedAs', nameKeys)).map(userFromRow);
+}
+
 export async function findUserById(db: Database, id: string): Promise<User | undefined> {
   const row = await db<UserRow>('users').where({ id }).first();
   return row && userFromRow(row);
@@ -33,10 +38,10 @@ export async function findUserByStableId(db: Database, source: string, stableId:
   return row && userFromRow(row);
 }
 
-/** Without regard to case. Those for whom it is verified come first. */
+/** Compared as names are. Those for whom it is verified come first. */
 export async function findUsersByAddress(db: Database, address: string, limit: number): Promise<User[]> {
   const rows = await db<UserRow>('users')
-    .whereRaw(`email is not null and lower(email) = lower(?) and ${VISIBLE}`, [address])
+    .whereRaw(`email is not null and coalesce("emailKey", lower(email)) = ? and ${VISIBLE}`, [nameKey(address)])
     .orderBy([{ column: 'emailVerified', order: 'desc' }, 'createdAtMs'])
     .limit(limit);
   return rows.map(userFromRow);

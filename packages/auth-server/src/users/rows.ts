@@ -1,15 +1,16 @@
 import type { Database } from '@keyturn/service/database/open';
+import { nameKey, storedEmailKey } from '../storage/name-key.js';
 import { insertRows } from '../storage/sql.js';
-import { nameKey } from './fields.js';
 import type { User } from './user.js';
 
-type Flag = 'passwordIsTemporary' | 'emailVerified' | 'enabled' | 'admin' | 'demo';
+type Flag = 'passwordIsTemporary' | 'isSelfMade' | 'emailVerified' | 'enabled' | 'admin' | 'demo';
 
 /** A user as both databases and a backup hold one: flags are integers, and lists are JSON. */
 export interface UserRow
   extends Omit<User, Flag | 'attributes' | 'authorities' | 'profile' | 'recoveryCodes'>,
     Record<Flag, number> {
   nameKey: string;
+  emailKey: string | null;
   attributes: string;
   authorities: string;
   profile: string | null;
@@ -44,6 +45,8 @@ export function userFromRow(row: UserRow): User {
     recoveryCodes: row.recoveryCodes && JSON.parse(row.recoveryCodes),
     importId: row.importId,
     imported: row.imported,
+    importedAs: row.importedAs,
+    isSelfMade: row.isSelfMade === 1,
     createdAtMs: row.createdAtMs,
   };
 }
@@ -52,6 +55,8 @@ function rowFromUser(user: User): UserRow {
   return {
     ...user,
     nameKey: nameKey(user.username),
+    emailKey: storedEmailKey(user.email),
+    isSelfMade: Number(user.isSelfMade),
     passwordIsTemporary: Number(user.passwordIsTemporary),
     emailVerified: Number(user.emailVerified),
     attributes: JSON.stringify(user.attributes),
@@ -70,6 +75,7 @@ export function writeNewUsers(db: Database, users: readonly User[]): Promise<voi
 
 /** Writes the named fields alone: a sign-in may be spending a code or upgrading the hash at the same time. */
 export async function writeUserFields(db: Database, user: User, names: readonly string[]): Promise<void> {
-  const columns = Object.entries(rowFromUser(user)).filter(([name]) => name === 'nameKey' || names.includes(name));
+  const written = [...names, 'nameKey', ...(names.includes('email') ? ['emailKey'] : [])];
+  const columns = Object.entries(rowFromUser(user)).filter(([name]) => written.includes(name));
   await db('users').where({ id: user.id }).update(Object.fromEntries(columns));
 }

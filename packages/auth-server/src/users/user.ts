@@ -43,6 +43,10 @@ export interface User {
   importId: number;
   /** The importer's note of the fields as they were last imported. */
   imported: string | null;
+  /** For an imported user who has been renamed: the key of the name by which later imports know them. */
+  importedAs: string | null;
+  /** They signed up, so nobody else has seen the address that they gave. */
+  isSelfMade: boolean;
   createdAtMs: number;
 }
 
@@ -72,6 +76,8 @@ export function newUser(fields: Partial<User> & Pick<User, 'username' | 'created
     recoveryCodes: null,
     importId: 0,
     imported: null,
+    importedAs: null,
+    isSelfMade: false,
     ...fields,
   };
 }

@@ -4,10 +4,11 @@ import { z } from 'zod';
 import type { Passwords } from '../passwords/passwords.js';
 import { requireGoodPassword } from '../passwords/policy.js';
 import { type AuditedStore, type Change, change } from '../storage/change.js';
+import { nameKey } from '../storage/name-key.js';
 import { deleteUser, insertUser, nameTaken, updateOwnAccount, updateUser } from './changes.js';
 import { attributeKey, attributeValue, authorityList, email, plainText, userAttributes, username } from './fields.js';
 import { namedValues } from './named-values.js';
-import { findAddressOwner, requireUser } from './queries.js';
+import { findAddressOwner, findRenamedUsers, requireUser } from './queries.js';
 import { DATABASE_SOURCE, type User } from './user.js';
 
 const attributeChange = z.preprocess((value) => (value === '' ? null : value), attributeValue.nullable());
@@ -62,7 +63,6 @@ interface UserRules {
 }
 
 interface AddOptions {
-  /** Keeps an old server's token for the same name from ever reaching this account. */
   isSelfMade?: boolean;
   /** The user will set their own password, by a link. */
   isInvited?: boolean;
@@ -95,7 +95,7 @@ export class Users {
   async add(
     audited: AuditedStore,
     input: z.input<typeof userInput>,
-    { isSelfMade, isInvited, andThen }: AddOptions = {},
+    { isSelfMade = false, isInvited, andThen }: AddOptions = {},
   ): Promise<User> {
     const { username, password, temporary = false, source = DATABASE_SOURCE, ...rest } = parsed(userInput, input);
     const isLocal = source === DATABASE_SOURCE;
@@ -110,12 +110,15 @@ export class Users {
     const passwordHash = password === undefined ? null : await this.#hash(password, username);
     return change(audited, async (work) => {
       await this.#requireNobodysAddress(work, username);
+      const formerHolders = await findRenamedUsers(work.db, [nameKey(username)]);
       const user = await insertUser(work, {
         username,
         source,
         passwordHash,
         passwordIsTemporary: temporary,
-        sessionsEndedAtMs: isSelfMade ? work.nowMs : null,
+        isSelfMade,
+        // Keeps an old server's tokens, which know a user by name alone, from ever reaching this account.
+        sessionsEndedAtMs: isSelfMade || formerHolders.length > 0 ? work.nowMs : null,
         ...requireAddressToVerify(definedFields(rest)),
       });
       await andThen?.(work, user);

@@ -25,6 +25,7 @@ import {
 } from './credential-forms.js';
 import { formCookieOf, refusalOf } from './forms.js';
 import { type Pages, seeOther } from './pages.js';
+import { keepRefusal } from './repeats.js';
 import { openTicket, sealTicket, type Ticket } from './tickets.js';
 
 const TICKET_COOKIE = 'keyturn_step';
@@ -167,6 +168,7 @@ export class CredentialsForm {
       if (!ticket) throw invalid('This page has expired. Sign in again');
       askAgain = (message) => this.#askNext(ctx, ticket, sealed, message);
       const result = await signIn.resume(ticket, { otp, newPassword }, origin);
+      if (result.outcome === 'rejected') keepRefusal(ctx);
       if (result.outcome === 'incomplete' && result.missing[0] === ticket.asksFor) throw invalid('Fill in the field');
       return await this.#follow(ctx, result);
     } catch (error) {

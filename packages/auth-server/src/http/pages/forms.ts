@@ -14,9 +14,12 @@ const FORM_COOKIE = 'keyturn_form';
 
 const randomText = (): string => randomBytes(16).toString('base64url');
 
-/** The cookie that ties a form to its browser. A sign-in has its own, so tabs that open at once cannot replace it. */
+/**
+ * The secret that ties a form to its browser. A sign-in has its own, so tabs that open at once cannot replace it. That is
+ * its cookie's signature, since the value is also in the URL.
+ */
 export const formCookieOf = (ctx: Koa.Context): string | undefined =>
-  ctx.cookies.get(ctx.path.startsWith(`${PATHS.signIn}/`) ? PROVIDER_COOKIES.interaction : FORM_COOKIE);
+  ctx.cookies.get(ctx.path.startsWith(`${PATHS.signIn}/`) ? `${PROVIDER_COOKIES.interaction}.sig` : FORM_COOKIE);
 
 const signed = ({ vault }: RouteServices, cookie: string, nonce: string): string =>
   `${nonce}.${createHmac('sha256', vault.derive('csrf')).update(`${nonce} ${cookie}`).digest('base64url')}`;

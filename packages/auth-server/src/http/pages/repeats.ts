@@ -45,12 +45,17 @@ async function claimOrAwait({ store }: RouteServices, id: string): Promise<strin
 
 /** For an answer that a stranger can get at will, and so must take no room. The request is then handled each time. */
 export function markHarmlessTwice(ctx: Koa.Context): void {
-  ctx.state.isHarmlessTwice = true;
+  ctx.state.keepsAnswer = false;
+}
+
+/** For a refusal that has used up one of few attempts. */
+export function keepRefusal(ctx: Koa.Context): void {
+  ctx.state.keepsAnswer = true;
 }
 
 /**
  * A double click sends a request twice, and the browser drops the first answer with its cookies. So the second gets the
- * first one's answer, on any server, and is not handled. A refusal is not kept: it changed nothing.
+ * first one's answer, on any server, and is not handled. A refusal is not kept, since strangers can get any number.
  *
  * `request` tells the request from all others, and must hold a secret of this browser. The answer is sealed under it.
  */
@@ -77,7 +82,7 @@ export async function answerOnce(
     const headers = Object.fromEntries(
       Object.entries(response.headers).filter(([name]) => KEPT_HEADERS.includes(name)),
     );
-    if (status < 400 && !ctx.state.isHarmlessTwice) answer = await seal(vault, purpose, { status, headers, body });
+    if (ctx.state.keepsAnswer ?? status < 400) answer = await seal(vault, purpose, { status, headers, body });
   } finally {
     const row = store.db('pageAnswers').where({ id });
     // What has been done must be answered, even if the database has gone since. A repeat is then told to wait.

@@ -13,7 +13,7 @@ import { deviceOf, type RouteServices } from '../context.js';
 import { rememberBrowser } from './browser-cookie.js';
 import { AccountChoice, Consent } from './consent.js';
 import { CredentialsForm, type FormUse } from './credentials.js';
-import { formCookieOf, receiveForm } from './forms.js';
+import { receiveForm } from './forms.js';
 import { showLapsedRequest } from './lapsed.js';
 import { type Pages, pageRoute, seeOther } from './pages.js';
 import { markHarmlessTwice } from './repeats.js';
@@ -93,7 +93,7 @@ export function signInRoutes(services: RouteServices, host: ProviderHost, pages:
   return [
     pageRoute('GET', path, (ctx) => withPending(ctx, (pending) => show(ctx, pending))),
     pageRoute('POST', path, (ctx) =>
-      formCookieOf(ctx) === ctx.params.uid
+      ctx.cookies.get(PROVIDER_COOKIES.interaction) === ctx.params.uid
         ? receiveForm(services, ctx, (fields) => withPending(ctx, (pending) => submit(ctx, pending, fields)))
         : showLapsed(ctx),
     ),

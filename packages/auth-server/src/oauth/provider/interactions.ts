@@ -11,7 +11,6 @@ import { openUserCode, USER_CODE_PARAMETER } from './user-codes.js';
 
 /** An authorization request that waits for the user. Each way to end the wait gives the URL at which it goes on. */
 export interface PendingAuthorization {
-  id: string;
   /** `login`, `create`, `select_account` or `consent`. */
   prompt: string;
   clientId: string;
@@ -88,7 +87,7 @@ export async function findPendingAuthorization(
   const found =
     (await findStored(host, exchange)) ?? (sealed ? await findCarried(host, services, exchange, sealed) : undefined);
   if (!found || found.interaction.uid !== id) return undefined;
-  const { uid, prompt, params, session, grantId, deviceCode } = found.interaction;
+  const { prompt, params, session, grantId, deviceCode } = found.interaction;
   const userCode = deviceCode && (await openUserCode(services.vault, deviceCode, sealedUserCode));
   if (deviceCode && !userCode) return undefined;
   const passedOn = new URLSearchParams(
@@ -98,7 +97,6 @@ export async function findPendingAuthorization(
   const clientId = String(params.client_id);
   const scopes = splitScopes(params.scope as string | undefined);
   return {
-    id: uid,
     prompt: prompt.name,
     clientId,
     scopes,

@@ -1,5 +1,5 @@
 import { invalid } from '@keyturn/service/problem';
-import { nameKey } from '../../users/fields.js';
+import { nameKey } from '../../storage/name-key.js';
 import type { ThrottleSettings } from '../limits.js';
 import { type Limit, networkOf, type Throttle } from '../throttle.js';
 import type { CustomGrant } from './hooks.js';

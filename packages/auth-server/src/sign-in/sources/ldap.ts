@@ -12,7 +12,7 @@ import {
   type SearchOptions,
   SizeLimitExceededError,
 } from 'ldapts';
-import { nameKey } from '../../users/fields.js';
+import { nameKey } from '../../storage/name-key.js';
 import { authorityChooser } from '../authorities.js';
 import type { LdapSettings } from '../settings.js';
 import { Directory, type DirectoryResult, type Person, type PersonNames, SourceRefusal } from './directory.js';

@@ -17,9 +17,9 @@ export async function* missingUsers(
       .where('nameKey', '>', after)
       .orderBy('nameKey')
       .limit(BATCH)
-      .select('id', 'username', 'nameKey', 'enabled', 'importId', 'imported');
-    yield rows.flatMap(({ id, username, nameKey, enabled, importId, imported }) =>
-      imported && enabled && importId <= lastImportId && !source.find('nameKey', nameKey)
+      .select('id', 'username', 'nameKey', 'enabled', 'importId', 'imported', 'importedAs');
+    yield rows.flatMap(({ id, username, nameKey, enabled, importId, imported, importedAs }) =>
+      imported && enabled && importId <= lastImportId && !source.find('nameKey', importedAs ?? nameKey)
         ? { id, username, imported }
         : [],
     );

@@ -1,11 +1,11 @@
 import { invalid } from '@keyturn/service/problem';
 import { parsed } from '@keyturn/service/validate';
 import type { BareHash } from '../../passwords/formats.js';
+import { nameKey } from '../../storage/name-key.js';
 import {
   attributeValue,
   authorityName,
   MAX_LIST_LENGTH,
-  nameKey,
   plainText,
   userAttributes,
   username as validName,

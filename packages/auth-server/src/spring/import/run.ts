@@ -5,8 +5,8 @@ import type { Passwords } from '../../passwords/passwords.js';
 import type { AuditedStore } from '../../storage/change.js';
 import { readCounters } from '../../storage/counters.js';
 import { newId } from '../../storage/ids.js';
-import { nameKey } from '../../users/fields.js';
-import { findUsers } from '../../users/queries.js';
+import { nameKey } from '../../storage/name-key.js';
+import { findRenamedUsers, findUsers } from '../../users/queries.js';
 import type { User } from '../../users/user.js';
 import { deleteReplacedTokens } from '../stored-tokens.js';
 import { noteKnownClient, noteOnAllClients } from './client-notes.js';
@@ -134,11 +134,9 @@ class Run {
   }
 
   async #takeUsers(batch: SourceUser[]): Promise<void> {
-    const stored = await findUsers(
-      this.audited.db,
-      batch.map((user) => user.nameKey),
-    );
-    const known = new Map(stored.map((user) => [nameKey(user.username), user]));
+    const [{ db }, keys] = [this.audited, batch.map((user) => user.nameKey)];
+    const known = new Map((await findUsers(db, keys)).map((user) => [nameKey(user.username), user]));
+    for (const user of await findRenamedUsers(db, keys)) known.set(user.importedAs ?? '', user);
     const outcomes = await Promise.all(
       batch.map((source) => {
         const user = known.get(source.nameKey);
@@ -178,14 +176,15 @@ class Run {
   }
 
   async #takeKnownUser(source: SourceUser, known: User): Promise<StagedChange | undefined> {
-    if (known.username !== source.username)
+    // A user who has been renamed is the source's user of their old name, and not the one of their new name.
+    const isSamePerson = known.imported !== null && (known.importedAs ?? source.nameKey) === source.nameKey;
+    if (known.importedAs === null && known.username !== source.username)
       this.findings.error(
         source.where,
         `${source.username} differs only in case or composition from ${known.username}, who is already here`,
       );
-    else if (!known.imported)
-      this.findings.note('Users who were already here and are left as they are', source.username);
-    const difference = known.imported ? await catchUp(source, known, this.options.bareHash, this.passwords) : undefined;
+    else if (!isSamePerson) this.findings.note('Users who were already here and are left as they are', source.username);
+    const difference = isSamePerson ? await catchUp(source, known, this.options.bareHash, this.passwords) : undefined;
     this.users[difference ? 'updated' : 'unchanged']++;
     return difference && { kind: 'user', id: known.id, difference };
   }

@@ -1,10 +1,12 @@
-import type { Database } from '@keyturn/service/database/open';
+import { type Database, isPostgres } from '@keyturn/service/database/open';
+import { storedEmailKey } from '../name-key.js';
 
 // Every new column is nullable or has a default, so that a server of the release before can go on writing.
 export async function accounts(db: Database): Promise<void> {
   await db.schema
     .alterTable('users', (table) => {
-      table.integer('passwordIsTemporary').notNullable().defaultTo(0);
+      for (const name of ['passwordIsTemporary', 'isSelfMade']) table.integer(name).notNullable().defaultTo(0);
+      for (const name of ['emailKey', 'importedAs']) table.text(name);
     })
     .createTable('actionTokens', (table) => {
       table.text('id').primary();
@@ -30,7 +32,13 @@ export async function accounts(db: Database): Promise<void> {
   await db.schema.alterTable('browserSignIns', (table) => {
     table.index('userId');
   });
-  await db.raw('create index users_email on users (lower(email)) where email is not null');
+  const isBeyondAscii = isPostgres(db) ? "email ~ '[^ -~]'" : "email glob '*[^ -~]*'";
+  for (const { id, email } of await db('users').whereRaw(isBeyondAscii).select('id', 'email'))
+    await db('users')
+      .where({ id })
+      .update({ emailKey: storedEmailKey(email) });
+  await db.raw('create index users_email on users (coalesce("emailKey", lower(email))) where email is not null');
+  await db.raw('create index users_imported_as on users ("importedAs") where "importedAs" is not null');
 
   // Consents become findable by the browser sign-in that gave them.
   for (const { id, payload } of await db('browserRecords').where('id', 'like', 'Grant:%').select('id', 'payload'))

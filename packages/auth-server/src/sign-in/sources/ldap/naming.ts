@@ -1,5 +1,6 @@
 import type { Entry } from 'ldapts';
-import { email, nameKey, username as validName } from '../../../users/fields.js';
+import { nameKey } from '../../../storage/name-key.js';
+import { email, username as validName } from '../../../users/fields.js';
 import type { LdapSettings } from '../../settings.js';
 import type { PersonNames } from '../directory.js';
 import { anyOf, filled, inFilter, tidied, valuesOf } from './syntax.js';

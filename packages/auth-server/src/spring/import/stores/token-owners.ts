@@ -1,7 +1,7 @@
 import type { Database } from '@keyturn/service/database/open';
 import type { Client } from '../../../clients/client.js';
 import { readClients } from '../../../clients/clients.js';
-import { nameKey } from '../../../users/fields.js';
+import { nameKey } from '../../../storage/name-key.js';
 import type { UserRow } from '../../../users/rows.js';
 import { DATABASE_SOURCE } from '../../../users/user.js';
 import type { StoredToken } from '../../stored-tokens.js';

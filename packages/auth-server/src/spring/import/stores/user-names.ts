@@ -1,4 +1,4 @@
-import { nameKey } from '../../../users/fields.js';
+import { nameKey } from '../../../storage/name-key.js';
 import type { JavaObject, JavaValue } from '../java/stream.js';
 import { fieldOf, objectIn, textOf } from '../java/values.js';
 
