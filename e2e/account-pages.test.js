@@ -14,7 +14,7 @@ import { startSlowProxy } from './support/slow-proxy.js';
 import { describeOnPostgres, describeWith, suiteScope } from './support/suites.js';
 import { newVisitor } from './support/visitor.js';
 
-const RESUME = /^GET .*\/oauth\/(authorize|device)\/[\w-]+/;
+const RESUME = /^GET .*\/oauth\/authorize\/[\w-]+/;
 const oddName = () => `<img src=x>"'& ${randomBytes(2).toString('hex')}`;
 
 function defineFlows(database, { tls, path, ...habits }) {
@@ -198,7 +198,7 @@ function defineFlows(database, { tls, path, ...habits }) {
     const [{ page, ...user }, person] = [await arrive(), await site.addUser({ username: oddName() })];
     const onPhone = await site.tokens(...person, { headers: { 'user-agent': 'okhttp/4.12.0' } });
     await user.openApp(third);
-    await user.signIn(['john.doe', 'jwtpass']);
+    await user.signIn(['john.doe', 'jwtpass'], /^GET .*\/oauth\/sign-in\//);
     await user.see('Allow access?');
     await user.press('Use another account');
     await user.signIn(person);
@@ -212,7 +212,7 @@ function defineFlows(database, { tls, path, ...habits }) {
     await user.type({ Code: device.user_code });
     await user.press('Continue');
     await user.see('Allow access?', 'Allow only if');
-    await user.press('Allow', RESUME);
+    await user.press('Allow', /outcome=/);
     await page.reload();
     await user.see('Device approved');
 

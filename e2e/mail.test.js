@@ -69,12 +69,12 @@ test('a refusal is retried unless the mailbox does not exist, and doctor and the
     done(replies[address] && Object.assign(new Error(replies[address]), { responseCode: 550 }));
   const it = await startMailSite(testScope(), { smtp: { onRcptTo }, settings: { metricsToken: METRICS_TOKEN } });
   for (const email of Object.keys(replies))
-    await it.post('forgot', { username: (await it.addPerson({ email })).username });
+    await it.post('forgot', { username: (await it.addPerson({ email, username: email.split('@')[0] })).username });
   await it.server.outbox.deliverDue();
   const findings = JSON.parse((await it.site.attempt('doctor --json')).stdout).filter(({ check }) => check === 'mail');
   expect(findings.map(({ detail }) => detail)).toEqual([
-    'The mail server answers',
-    '0 being retried, 1 given up. The mail server answered 550 5.1.1 to RCPT TO',
+    'The mail server answers; no mail was sent to try it',
+    '0 being retried, 1 given up. The mail server answered 550 5.1.1 to RCPT TO (reset for gone)',
     '1 being retried, 0 given up. The mail server answered 550 5.7.1 to RCPT TO',
   ]);
   expect((await send(`${it.site.url}/metrics`, { bearer: METRICS_TOKEN })).text).toContain(

@@ -120,6 +120,9 @@ describeOnEachDatabase('a user’s own account', (database) => {
     expect(tally(answers)).toEqual({ 204: 1, '409 conflict': 1 });
     const late = await signedIn();
     expect(outcome(await late.askFor(email))).toBe('202');
+    expect(await it.inbox(email)).toMatchObject([
+      { subject: 'You already have a Keyturn account', link: `${site.url}/account` },
+    ]);
     const vouched = { email: email.toUpperCase(), emailVerified: true };
     expect((await site.admin('PATCH', late.path, vouched)).text).toContain('verified address of another account');
     expect((await site.admin('POST', '/users', { username: 'twin', password: PASSWORD, ...vouched })).status).toBe(409);

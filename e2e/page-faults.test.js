@@ -103,6 +103,7 @@ describe('a page that cannot go on', () => {
     await agent.submit(JOHN);
     expect(await agent.open(page)).toMatchObject({ status: 200, text: expect.not.stringContaining('cookie') });
     expect(agent.linkTo('Go to Wiki')).toBe(APP);
+    expect(agent.linkTo('Start again')).toBeUndefined();
   });
 
   test.each([

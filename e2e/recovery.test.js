@@ -190,6 +190,15 @@ describeOnEachDatabase('a forgotten password', (database) => {
     expect((await site.admin('POST', `/users/${username}/invitation`, {})).text).toContain('already has a password');
   });
 
+  test('an address that was mistyped in an invitation loses its link, and is not told the right one', async () => {
+    const [username, email] = [newAddress(), newAddress()];
+    await site.admin('POST', '/users', { username, email, invite: true });
+    const [{ link }] = await it.inbox(email);
+    expect((await site.attempt(`users update ${username} --email ${newAddress()}`)).stdout).toContain('users invite');
+    expect(await it.inbox(email)).toEqual([]);
+    expect(outcome(await it.reset(tokenIn(link)))).toBe(DEAD);
+  });
+
   test('a link that an operator hands over verifies no address', async () => {
     const { path, email } = await it.addPerson({ emailVerified: false });
     const { body } = await site.admin('POST', `${path}/password-reset`, {});

@@ -34,6 +34,10 @@ describe.each(readdirSync(FIXTURES).filter((name) => !name.endsWith('.js')))('wh
       cookies.find((pair) => pair.startsWith('keyturn_session=')).split('=')[1],
     );
     expect(await silently(agent, auth)).toBe('code');
+    // So that it can be withdrawn.
+    expect(await store.db('browserRecords').where('id', 'like', 'Grant:%').pluck('uid')).toEqual([
+      expect.stringMatching(/^consent of [\w-]{20,}$/),
+    ]);
     expect((await site.admin('GET', '/clients/browser-app')).body.pkce).toBe(
       release.startsWith('0.1.0') ? 'required' : 'optional',
     );

@@ -3,6 +3,7 @@ import type { Settings } from '../settings.js';
 import { passwordUrlOf } from '../sign-in/settings.js';
 import type { ActionPurpose, LiveAction } from '../users/action-tokens.js';
 import type { Notice, NoticeName } from '../users/mail.js';
+import type { User } from '../users/user.js';
 import { ACCOUNT_PATHS, lifetimeOf } from './links.js';
 import { spanInWords, utcMinute } from './wording.js';
 
@@ -52,6 +53,16 @@ export function linkLetter(settings: Settings, { purpose, user }: LiveAction, ur
   return { subject, opening, button: { label, url }, closing: `The link works once, for ${lifetime}. ${closing}` };
 }
 
+/** In place of a link that could not work. Only the address's reader learns that it has an account. */
+export function addressInUseLetter({ brandName, issuer }: Settings, asker: User, owner: User): Letter {
+  return {
+    subject: `You already have a ${brandName} account`,
+    opening: `This address was given for the ${brandName} account ${quoted(asker.username)}, but it belongs to your account ${quoted(owner.username)}.`,
+    button: { label: 'Sign in, or reset your password', url: urlAt(issuer, ACCOUNT_PATHS.account) },
+    closing: 'If this was not you, ignore it: your account stays as it is.',
+  };
+}
+
 export function noticeLetter(settings: Settings, { notice, username, source, atMs, newAddress }: Notice): Letter {
   const brand = settings.brandName;
   const account = `the ${brand} account ${quoted(username)}`;
@@ -64,7 +75,7 @@ export function noticeLetter(settings: Settings, { notice, username, source, atM
       closing: `${url ? '' : 'Ask whoever runs that directory. '}If you did not ask for this, ignore it.`,
     };
   }
-  const address = newAddress ? quoted(newAddress) : 'none';
+  const toAddress = newAddress ? ` to ${quoted(newAddress)}` : '';
   const texts: Record<Exclude<NoticeName, 'password-kept-elsewhere'>, [subject: string, what: string]> = {
     'password-changed': [`Your ${brand} password was changed`, `The password of ${account} was changed`],
     'second-factor-on': [`A second factor was turned on at ${brand}`, `A second factor was turned on for ${account}`],
@@ -78,9 +89,9 @@ export function noticeLetter(settings: Settings, { notice, username, source, atM
     ],
     'address-change-asked': [
       `Your ${brand} address is about to change`,
-      `Someone who knows the password asked to change the address of ${account} to ${address}`,
+      `Someone who knows the password asked to change the address of ${account}${toAddress}`,
     ],
-    'address-changed': [`Your ${brand} address was changed`, `The address of ${account} was changed to ${address}`],
+    'address-changed': [`Your ${brand} address was changed`, `The address of ${account} was changed${toAddress}`],
   };
   const [subject, what] = texts[notice];
   return {

@@ -3,15 +3,23 @@ import { ATTEMPT_MS, Smtp } from '../outbox/smtp.js';
 import type { Settings } from '../settings.js';
 import { findAction } from '../users/action-tokens.js';
 import { isMailable } from '../users/fields.js';
-import type { QueuedMail } from '../users/mail.js';
-import { type Letter, linkLetter, noticeLetter } from './letters.js';
-import { mintLink } from './links.js';
+import type { Notice, QueuedMail } from '../users/mail.js';
+import { findAddressOwner } from '../users/queries.js';
+import { addressInUseLetter, type Letter, linkLetter, noticeLetter } from './letters.js';
+import { ADDRESS_PURPOSES, mintLink } from './links.js';
 import type { AccountServices } from './services.js';
 
 /** RFC 5321 §4.5.4.1 */
 const MAIL_GIVE_UP_AFTER_MS = 5 * 86_400_000;
 
 const DROPPED: Attempt = { outcome: 'dropped' };
+
+interface Draft {
+  to: string;
+  letter: Letter;
+  /** Tells an operator whose mail was given up. */
+  about: string;
+}
 
 export const smtpOf = ({ mailUrl, mailFrom, brandName }: Settings): Smtp | undefined =>
   mailUrl && mailFrom ? new Smtp(mailUrl, mailFrom, brandName) : undefined;
@@ -25,27 +33,40 @@ export class MailSender implements Sender<QueuedMail> {
   constructor(private readonly services: AccountServices) {}
 
   async send({ payload, isFirstAttempt, ageMs }: Message<QueuedMail>): Promise<Attempt> {
-    const { settings, store, limits } = this.services;
+    const { settings } = this.services;
     const smtp = smtpOf(settings);
-    if ('notice' in payload) {
-      const { to, mayBeStrangers } = payload;
-      if (!smtp) return DROPPED;
-      const isCounted = mayBeStrangers && isFirstAttempt;
-      if (isCounted && !(await limits.throttle.admits(limits.unverifiedMailbox(to, 'notices')))) return DROPPED;
-      return this.#post(smtp, to, noticeLetter(settings, payload), ageMs);
-    }
-    const action = await findAction(store.db, { id: payload.actionId });
-    if (!action?.email) return DROPPED;
-    // Someone has been told that this mail will come.
+    // A link waits for a server that can send it: someone has been told that it will come.
+    if (!smtp && 'notice' in payload) return DROPPED;
+    const draft = await ('notice' in payload ? this.#notice(payload, isFirstAttempt) : this.#link(payload.actionId));
+    if (!draft) return DROPPED;
     if (!smtp) return { outcome: 'failed', cause: 'A server has no mailUrl' };
-    const link = await mintLink(this.services, action.id, action.purpose);
-    return this.#post(smtp, action.email, linkLetter(settings, action, link), ageMs);
+    const { to, letter, about } = draft;
+    const { inBothForms } = await import('./letter-forms.js');
+    const attempt: Attempt = isMailable(to)
+      ? await smtp.send({ to, ...inBothForms(settings, letter) }, ageMs)
+      : { outcome: 'failed', cause: 'The address has characters that Keyturn sends no mail to', isFinal: true };
+    return attempt.outcome === 'failed' && attempt.isFinal
+      ? { ...attempt, cause: `${attempt.cause} (${about})` }
+      : attempt;
   }
 
-  async #post(smtp: Smtp, to: string, letter: Letter, ageMs: number): Promise<Attempt> {
-    if (!isMailable(to))
-      return { outcome: 'failed', cause: 'An address has characters that Keyturn sends no mail to', isFinal: true };
-    const { inBothForms } = await import('./letter-forms.js');
-    return smtp.send({ to, ...inBothForms(this.services.settings, letter) }, ageMs);
+  async #notice(notice: Notice, isFirstAttempt: boolean): Promise<Draft | undefined> {
+    const { settings, limits } = this.services;
+    const { to, mayBeStrangers, username } = notice;
+    const isCounted = mayBeStrangers && isFirstAttempt;
+    if (isCounted && !(await limits.throttle.admits(limits.unverifiedMailbox(to, 'notices')))) return undefined;
+    return { to, letter: noticeLetter(settings, notice), about: `notice for ${username}` };
+  }
+
+  async #link(id: string): Promise<Draft | undefined> {
+    const { settings, store } = this.services;
+    const action = await findAction(store.db, { id });
+    if (!action?.email) return undefined;
+    const { email: to, user, purpose } = action;
+    const about = `${purpose} for ${user.username}`;
+    const owner = ADDRESS_PURPOSES.some((name) => name === purpose) && (await findAddressOwner(store.db, to));
+    if (owner && owner.email === to && owner.id !== user.id)
+      return { to, letter: addressInUseLetter(settings, user, owner), about };
+    return { to, letter: linkLetter(settings, action, await mintLink(this.services, id, purpose)), about };
   }
 }

@@ -20,9 +20,13 @@ export async function* mailFindings({ settings, store }: Services): AsyncGenerat
     const failure = await smtpOf(settings)?.probe();
     yield finding(
       CHECK,
-      'The mail server answers',
+      'The mail server answers; no mail was sent to try it',
       failure
-        ? ['warn', failure, 'Check that it runs, and mailUrl. Mail waits until then']
+        ? [
+            'warn',
+            failure,
+            'Check that it runs; the scheme, port and password in mailUrl; and NODE_EXTRA_CA_CERTS for a private CA. Mail waits until then',
+          ]
         : mayBeUnencrypted(mailUrl) && [
             'warn',
             'Links go to the mail server unencrypted whenever it seems to offer no TLS',
@@ -35,7 +39,9 @@ export async function* mailFindings({ settings, store }: Services): AsyncGenerat
     yield finding(CHECK, '', [
       'warn',
       `${waiting} being retried, ${abandoned} given up. ${failure}`,
-      'See the mail server’s own log, and check mailUrl and mailFrom on every server',
+      waiting > 0
+        ? 'See the mail server’s own log, and check mailUrl and mailFrom on every server'
+        : 'Correct the user’s address, and send the link again',
     ]);
   }
 }

@@ -139,7 +139,12 @@ export function addUserCommands(program: Command): void {
         command.error('error: give at least one option to change');
       await withServices(async ({ users }, audited) => {
         const user = await users.update(audited, name, patch);
-        print(options, userView(user), `Updated ${user.username}.`);
+        const isInvited = user.source === DATABASE_SOURCE && user.passwordHash === null && !user.imported;
+        const hint =
+          isInvited && options.email
+            ? ' A new address voids their invitation; send another with: keyturn users invite'
+            : '';
+        print(options, userView(user), `Updated ${user.username}.${hint}`);
       });
     });
   group

@@ -27,7 +27,7 @@ function failureOf(
   ageMs: number,
 ): Attempt & { cause: string } {
   if (!responseCode) {
-    const detail = response ? code : `${code}: ${message.slice(0, 200)}`;
+    const detail = response ? code : `${code}: ${message.trim().slice(0, 200)}`;
     return { outcome: 'failed', cause: `The mail server cannot be used (${detail})` };
   }
   const [, status = ''] = /^\d{3}[ -]([245]\.\d{1,3}\.\d{1,3})\b/.exec(response ?? '') ?? [];

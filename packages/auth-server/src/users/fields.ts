@@ -33,7 +33,7 @@ export const typedAddress = z
   .string()
   .trim()
   .pipe(email)
-  .refine(isMailable, 'is not an address that mail can be sent to');
+  .refine(isMailable, 'has a character that is not allowed in it, such as a comma');
 export const typedName = z
   .string()
   .trim()

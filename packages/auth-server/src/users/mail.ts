@@ -45,14 +45,17 @@ export async function queueNotice(
 ): Promise<void> {
   const { email: to, username, source } = user;
   const mayBeStrangers = user.isSelfMade && !user.emailVerified;
-  if (to) await queue(work, { notice, to, mayBeStrangers, username, source, atMs: work.nowMs, newAddress });
+  // An invitation may have gone to a mistyped address, and nobody has used the account yet.
+  const isUnused = source === DATABASE_SOURCE && user.passwordHash === null && user.importId === 0;
+  if (!to || isUnused) return;
+  const told = { newAddress: user.emailVerified ? newAddress : undefined };
+  await queue(work, { notice, to, mayBeStrangers, username, source, atMs: work.nowMs, ...told });
 }
 
 /** Tells the address that the user had before. What an import or a source brings was done elsewhere, and is not told. */
 export async function queueNoticesOfChange(work: Change, before: User, after: User): Promise<void> {
   const hasNewPassword = after.passwordHash !== before.passwordHash && after.passwordChangedAtMs !== null;
-  const isFirstPassword = before.passwordHash === null && before.importId === 0;
-  if (hasNewPassword && !isFirstPassword) await queueNotice(work, before, 'password-changed');
+  if (hasNewPassword) await queueNotice(work, before, 'password-changed');
   if ((after.totpSecret === null) !== (before.totpSecret === null))
     await queueNotice(work, before, after.totpSecret ? 'second-factor-on' : 'second-factor-off');
   else if (after.totpSecret && after.recoveryCodes !== before.recoveryCodes)

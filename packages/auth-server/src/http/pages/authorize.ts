@@ -10,9 +10,9 @@ import { parametersAndTargets } from '../../oauth/request.js';
 import type { RouteServices } from '../context.js';
 import { adoptBrowser } from './browser-cookie.js';
 import { showLapsedRequest } from './lapsed.js';
-import { type Pages, pageRoute } from './pages.js';
+import type { Pages } from './pages.js';
 import { postAsGet } from './post-as-get.js';
-import { answerOnce } from './repeats.js';
+import { resumeRoute } from './resume.js';
 
 /** For an answer that the provider has made by itself: a redirect, or a form that posts itself. */
 export async function sendProviderAnswer(
@@ -23,17 +23,6 @@ export async function sendProviderAnswer(
   await adoptBrowser(services, ctx, oidc.session?.accountId);
   ctx.body = body;
   ctx.status = status;
-}
-
-/** Where a request goes on after a page. A double click may cut off its answer too, which has the code and the cookie. */
-export function resumeRoute(services: RouteServices, path: string, resume: (ctx: Koa.Context) => Promise<void>): Route {
-  return pageRoute('GET', `${path}/:uid`, (ctx) => {
-    const cookies = [PROVIDER_COOKIES.resume, `${PROVIDER_COOKIES.resume}.sig`].map((name) => ctx.cookies.get(name));
-    // The signature is the secret: the cookie's value is also in the URL. After a change of user, the browser comes
-    // here again with another session.
-    const request = [cookies, ctx.cookies.get(PROVIDER_COOKIES.session) ?? '', ctx.querystring];
-    return cookies.every(Boolean) ? answerOnce(services, ctx, request, () => resume(ctx)) : resume(ctx);
-  });
 }
 
 export function authorizeRoutes(services: RouteServices, host: ProviderHost, pages: Pages): Route[] {

@@ -83,7 +83,16 @@ export function SignUpForm({ settings, typed, message }: FormProps): VNode {
       <Alert message={message} />
       <Hidden name="intent" value="create" />
       <Field label="User name" name="username" value={typed.username} autocomplete="username" autofocus />
-      <Field label="E-mail address" name="email" value={typed.email} autocomplete="email" inputMode="email" />
+      <Field
+        label="E-mail address"
+        name="email"
+        value={typed.email}
+        autocomplete="email"
+        inputMode="email"
+        {...(settings.mailUrl && {
+          hint: 'You will get a link there. Open it, so that you can reset a forgotten password.',
+        })}
+      />
       <NameFields firstName={typed.firstName} lastName={typed.lastName} />
       <NewPasswordField minLength={settings.passwordMinLength} label="Password" />
       <button type="submit">Create account</button>
@@ -114,7 +123,8 @@ export function OutsideSources({ settings }: { settings: Settings }): VNode | nu
   const outside = settings.signIn.filter((source) => source.type !== DATABASE_SOURCE);
   if (outside.length === 0) return null;
   const ways = outside.map(
-    ({ name, passwordUrl }) => !!passwordUrl && { href: passwordUrl, label: `Reset your password at ${name}` },
+    ({ passwordUrl }) =>
+      !!passwordUrl && { href: passwordUrl, label: `Reset your password at ${new URL(passwordUrl).host}` },
   );
   return (
     <>

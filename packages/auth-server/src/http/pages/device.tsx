@@ -8,11 +8,12 @@ import { beginDeviceSignIn, isDeviceWaiting, resumeDeviceSignIn } from '../../oa
 import type { ProviderHost } from '../../oauth/provider/host.js';
 import { normalizeUserCode } from '../../oauth/provider/user-codes.js';
 import type { RouteServices } from '../context.js';
-import { resumeRoute, sendProviderAnswer } from './authorize.js';
+import { sendProviderAnswer } from './authorize.js';
 import { Alert, Field } from './controls.js';
 import { refusalOf } from './forms.js';
 import { type Pages, pageRoute, seeOther } from './pages.js';
 import { readQuery } from './post-as-get.js';
+import { resumeRoute } from './resume.js';
 
 function UserCodeForm({
   action,

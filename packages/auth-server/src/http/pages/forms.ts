@@ -67,5 +67,7 @@ export function refusalOf(ctx: Koa.Context, error: unknown): string {
   ctx.status = status;
   ctx.set(headers);
   ctx.state.shownFailure = { code, cause };
-  return message;
+  if (status === 503) return `${message}. Try again in a moment`;
+  const minutes = Math.ceil(Number(headers['Retry-After']) / 60);
+  return status === 429 && minutes > 2 ? `Too many attempts; try again in ${minutes} minutes` : message;
 }

@@ -28,7 +28,8 @@ export async function showLapsedRequest(
   if (cause === 'finished') {
     if (ctx.method === 'GET') ctx.status = 200;
     const text = isDevice ? MAY_BE_APPROVED : `You have already been through this page for ${pages.appName(clientId)}.`;
-    return pages.tell(ctx, 'This step is done', text, [toApp, ...ways]);
+    // The app has most likely used up the request's `state`, so it is better off making a new one.
+    return pages.tell(ctx, 'This step is done', text, toApp ? [toApp] : ways);
   }
   if (cause === 'expired')
     return pages.tell(ctx, EXPIRED, 'It is too old, or someone has signed in or out since it was opened.', ways);

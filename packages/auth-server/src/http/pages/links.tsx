@@ -6,7 +6,7 @@ import { ACCOUNT_PATHS, ADDRESS_PURPOSES, DEAD_LINK, PASSWORD_PURPOSES, requireL
 import { setPasswordByLink } from '../../account/recovery.js';
 import type { ActionPurpose, LiveAction } from '../../users/action-tokens.js';
 import type { RouteServices } from '../context.js';
-import { Alert, Form, KnownUser, NewPasswordField, type Way } from './controls.js';
+import { Alert, Form, KnownUser, NewPasswordField, QuietLink, type Way } from './controls.js';
 import { refusalOf } from './forms.js';
 import { type Pages, pageRoute, seeOther } from './pages.js';
 
@@ -66,6 +66,7 @@ export function linkRoutes(services: RouteServices, pages: Pages): Route[] {
           <p>If that account is not yours, close this page: its owner could pass for you in apps that go by address.</p>
           <Alert message={message} />
           <button type="submit">Confirm</button>
+          <QuietLink href={pages.wayToAccount.href} label="Cancel" />
         </Form>,
       ),
     spend: (token, _newPassword, from) => confirmAddress(services, token, from),

@@ -6,7 +6,7 @@ import type Koa from 'koa';
 import { seal, unseal } from '../../keys/seals.js';
 import type { RouteServices } from '../context.js';
 
-const KEPT_MS = 30_000;
+export const REPEAT_MS = 30_000;
 const MAX_WAIT_MS = 15_000;
 const KEPT_HEADERS = ['location', 'set-cookie', 'content-type', 'content-security-policy'];
 
@@ -33,7 +33,7 @@ async function claimOrAwait({ store }: RouteServices, id: string): Promise<strin
       `insert into "pageAnswers" (id, "expiresAtMs") values (?, ?) on conflict (id)
        do update set answer = null, "expiresAtMs" = excluded."expiresAtMs" where "pageAnswers"."expiresAtMs" <= ?
        returning id`,
-      [id, now() + KEPT_MS, now()],
+      [id, now() + REPEAT_MS, now()],
     );
     if (claimed.length > 0) return undefined;
     const answer = (await db<AnswerRow>('pageAnswers').where({ id }).first())?.answer;
