@@ -10,7 +10,8 @@ const shared = {
 
 export default defineConfig({
   test: {
-    maxWorkers: 2,
+    // One more than CI has cores, since much of a test is waiting for a server.
+    maxWorkers: 3,
     projects: [
       { test: { ...shared, name: 'product', include: ['packages/*/test/*.test.js', 'e2e/*.test.js'] } },
       {
