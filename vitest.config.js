@@ -10,8 +10,7 @@ const shared = {
 
 export default defineConfig({
   test: {
-    // One more than CI has cores, since much of a test is waiting for a server.
-    maxWorkers: 3,
+    maxWorkers: 2,
     projects: [
       { test: { ...shared, name: 'product', include: ['packages/*/test/*.test.js', 'e2e/*.test.js'] } },
       {
