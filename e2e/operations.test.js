@@ -27,7 +27,9 @@ describe('observing', () => {
     const receiver = await startLogoutReceiver(site);
     const auth = await site.addClient({ backchannelLogoutUri: receiver.uriOf('app') });
     await site.oauth('revoke', { token: (await site.tokens('john.doe', 'jwtpass', { auth })).refresh_token }, { auth });
-    await expect.poll(async () => (await send(`${site.url}/metrics`, { bearer })).text).toContain('"delivered"');
+    await expect
+      .poll(async () => (await send(`${site.url}/metrics`, { bearer })).text)
+      .toMatch(/logout_deliveries_total.*"delivered"/);
     let text = '';
     for (const url of [site.url, site.apiUrl]) {
       expect([

@@ -76,7 +76,7 @@ export async function signIn(context, { server, user, client, browser, isNarrow 
   const { model, world } = context;
   const adapt = async (authorization) => {
     if (!browser) return authorization;
-    await beginBrowserSignIn(world.servers[server].store, browser, authorization.signIn.user);
+    await beginBrowserSignIn(world.servers[server].store, browser, authorization.signIn.user, { device: {} });
     return { ...authorization, signIn: { ...authorization.signIn, browserId: browser } };
   };
   const { tokens, problem } = await grant(

@@ -78,7 +78,7 @@ export const APPROVAL_STEPS = {
       const services = context.world.servers[server];
       if (!context.model.isAdmitted(user, client)) return;
       const { store, clients } = services;
-      const accountId = await beginBrowserSignIn(store, browser, await findUser(store.db, user));
+      const accountId = await beginBrowserSignIn(store, browser, await findUser(store.db, user), { device: {} });
       const { id } = noteApproval(context, { kind: 'device', user, client, browser });
       await at('device_authorization', clients.get(client), () =>
         deviceRecords(services).upsert(id, { userCode: id, accountId }),

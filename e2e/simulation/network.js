@@ -35,7 +35,7 @@ export class ConnectedGuard {
       return answer(
         await introspect(this.server(), { client: clients.get('api'), parameters: Object.fromEntries(body) }),
       );
-    if (pathname !== PATHS.revocations) return answer(discoveryDocument(ISSUER, keys.published, []));
+    if (pathname !== PATHS.revocations) return answer(discoveryDocument({ issuer: ISSUER }, keys.published, []));
     const { cursor, keys: etag, wait } = Object.fromEntries(searchParams);
     const request = { cursor: cursor ? Number(cursor) : undefined, keys: etag, waitMs: 0 };
     if (wait === '0') return answer(await feed.read(request));
