@@ -1,4 +1,6 @@
+import type { Parameters } from '@keyturn/service/form';
 import { conflict } from '@keyturn/service/problem';
+import { parsed } from '@keyturn/service/validate';
 import { z } from 'zod';
 import type { AuditedStore } from '../storage/change.js';
 import { updateOwnAccount } from '../users/changes.js';
@@ -6,6 +8,12 @@ import { typedName } from '../users/fields.js';
 import { DATABASE_SOURCE, type User } from '../users/user.js';
 
 export const ownNames = z.strictObject({ firstName: typedName.optional(), lastName: typedName.optional() });
+
+/** From a form, where a field that is left out is empty. */
+export const namesIn = ({ firstName = '', lastName = '' }: Parameters): z.output<typeof ownNames> => ({
+  firstName: parsed(typedName, firstName, 'The first name'),
+  lastName: parsed(typedName, lastName, 'The last name'),
+});
 
 /** Apps trust an outside source for who its users are. */
 export function requireOwnProfile({ source }: User): void {

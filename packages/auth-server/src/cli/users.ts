@@ -3,12 +3,13 @@ import { type Command, Option } from 'commander';
 import type { z } from 'zod';
 import { invite } from '../account/operator-links.js';
 import { ADMIN_CLIENT, ensureAdminClients } from '../clients/built-in.js';
+import { consoleUrl } from '../clients/uris.js';
 import type { Services } from '../http/services.js';
 import { type AuditedStore, change } from '../storage/change.js';
 import { untieUsers } from '../users/identities.js';
 import { listUsers, requireUser } from '../users/queries.js';
 import { resetSecondFactor } from '../users/second-factor.js';
-import { DATABASE_SOURCE, type User } from '../users/user.js';
+import { DATABASE_SOURCE, isStillInvited, type User } from '../users/user.js';
 import type { userPatch } from '../users/users.js';
 import { userView } from '../users/view.js';
 import { allPages, type JsonOption, repeated, stdinText, withServices } from './command.js';
@@ -84,7 +85,7 @@ function addAdminCommands(program: Command): void {
           ? users.update(audited, username, { admin: true })
           : users.add(audited, { username, password, admin: true }));
         await change(audited, (work) => ensureAdminClients(work, settings.issuer));
-        const where = settings.console ? `at ${settings.issuer.replace(/\/$/, '')}/console/, or ` : '';
+        const where = settings.console ? `at ${consoleUrl(settings.issuer)}, or ` : '';
         print(
           options,
           userView(user),
@@ -139,9 +140,8 @@ export function addUserCommands(program: Command): void {
         command.error('error: give at least one option to change');
       await withServices(async ({ users }, audited) => {
         const user = await users.update(audited, name, patch);
-        const isInvited = user.source === DATABASE_SOURCE && user.passwordHash === null && !user.imported;
         const hint =
-          isInvited && options.email
+          isStillInvited(user) && options.email
             ? ' A new address voids their invitation; send another with: keyturn users invite'
             : '';
         print(options, userView(user), `Updated ${user.username}.${hint}`);

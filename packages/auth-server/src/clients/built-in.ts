@@ -1,11 +1,10 @@
 import type { Change } from '../storage/change.js';
 import { ADMIN_AUDIENCE, ADMIN_SCOPES, type ClientConfig } from './client.js';
 import { applyClientPatch, findClient, insertClient } from './clients.js';
+import { consoleUrl } from './uris.js';
 
 export const CONSOLE_CLIENT = 'keyturn-console';
 export const ADMIN_CLIENT = 'keyturn-admin';
-
-const consoleUrl = (issuer: string): string => `${issuer.replace(/\/$/, '')}/console/`;
 
 /** The public clients through which administrators reach the admin API: by browser, and by password. */
 export async function ensureAdminClients(work: Change, issuer: string): Promise<void> {

@@ -45,6 +45,8 @@ export function isRegisteredUri(registered: readonly string[], uri: string): boo
   return URL.canParse(uri) && (registered.includes(uri) || anyPort.includes(withoutPort(uri)));
 }
 
+export const consoleUrl = (issuer: string): string => `${issuer.replace(/\/$/, '')}/console/`;
+
 /**
  * Where a page can send someone back to a web app: the front page of one of its registered URIs, `preferred` if that is
  * one. The URI itself would only show the app's complaint about a missing code.
@@ -53,5 +55,5 @@ export function frontPageOf(registered: readonly string[], issuer: string, prefe
   const uri = preferred && isRegisteredUri(registered, preferred) ? preferred : registered.find(isWebUri);
   if (!uri || !isWebUri(uri)) return undefined;
   // The console shares its origin with these pages.
-  return uri === `${issuer.replace(/\/$/, '')}/console/` ? uri : `${new URL(uri).origin}/`;
+  return uri === consoleUrl(issuer) ? uri : `${new URL(uri).origin}/`;
 }

@@ -6,6 +6,7 @@ import { type Route, route } from '@keyturn/service/http/routes';
 import { invalid, unavailable } from '@keyturn/service/problem';
 import type Koa from 'koa';
 import { z } from 'zod';
+import { ownNames } from '../account/profile.js';
 import { register } from '../account/registration.js';
 import type { Client } from '../clients/client.js';
 import { PATHS } from '../oauth/discovery.js';
@@ -13,7 +14,7 @@ import type { LOGIN_PATHS } from '../settings.js';
 import type { MissingAnswer } from '../sign-in/sign-in.js';
 import type { RefusalReason } from '../sign-in/steps/step.js';
 import { directAuthorization } from '../tokens/authorization.js';
-import { email, typedName, username } from '../users/fields.js';
+import { email, username } from '../users/fields.js';
 import { authoritiesOf, type User } from '../users/user.js';
 import { callingUser, deviceOf, invalidToken, REALM, type RouteServices } from './context.js';
 
@@ -32,7 +33,6 @@ const credentials = z.object({
   otp: z.string().optional(),
   newPassword: z.string().optional(),
 });
-const names = { firstName: typedName.optional(), lastName: typedName.optional() };
 const tokenAnswer = z.object({ token: z.string() });
 const profile = z.object({ username: z.string(), email: z.string().nullable(), authorities: z.array(z.string()) });
 
@@ -151,7 +151,7 @@ export function loginRoutes(services: RouteServices): Route[] {
     path: '/api/user',
     summary: 'Register. The authorities come from the settings alone',
     rule: permitAll,
-    body: z.looseObject({ username, email, password: z.string(), ...names }),
+    body: z.looseObject({ username, email, password: z.string(), ...ownNames.shape }),
     response: profile.extend({ firstName: z.string().optional(), lastName: z.string().optional() }),
     status: 201,
     async handle(ctx, { body }) {

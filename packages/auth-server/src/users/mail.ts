@@ -1,7 +1,7 @@
 import type { Change } from '../storage/change.js';
 import { enqueue } from '../storage/outbox-rows.js';
 import { type ActionRequest, addAction } from './action-tokens.js';
-import { DATABASE_SOURCE, type User } from './user.js';
+import { DATABASE_SOURCE, isStillInvited, type User } from './user.js';
 
 /** The kind of message in the outbox. */
 export const MAIL = 'mail';
@@ -46,8 +46,7 @@ export async function queueNotice(
   const { email: to, username, source } = user;
   const mayBeStrangers = user.isSelfMade && !user.emailVerified;
   // An invitation may have gone to a mistyped address, and nobody has used the account yet.
-  const isUnused = source === DATABASE_SOURCE && user.passwordHash === null && user.importId === 0;
-  if (!to || isUnused) return;
+  if (!to || isStillInvited(user)) return;
   const told = { newAddress: user.emailVerified ? newAddress : undefined };
   await queue(work, { notice, to, mayBeStrangers, username, source, atMs: work.nowMs, ...told });
 }

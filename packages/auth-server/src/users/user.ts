@@ -50,6 +50,10 @@ export interface User {
   createdAtMs: number;
 }
 
+/** Invited, and yet to choose a password. */
+export const isStillInvited = ({ source, passwordHash, importId }: User): boolean =>
+  source === DATABASE_SOURCE && passwordHash === null && importId === 0;
+
 export function newUser(fields: Partial<User> & Pick<User, 'username' | 'createdAtMs'>): User {
   return {
     id: newId(),

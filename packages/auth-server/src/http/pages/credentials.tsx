@@ -3,13 +3,14 @@ import { invalid } from '@keyturn/service/problem';
 import { parsed } from '@keyturn/service/validate';
 import type Koa from 'koa';
 import type { VNode } from 'preact';
+import { namesIn } from '../../account/profile.js';
 import { requestReset } from '../../account/recovery.js';
 import { type Registration, register } from '../../account/registration.js';
 import { spanInWords } from '../../account/wording.js';
 import { passwordUrlOf } from '../../sign-in/settings.js';
 import type { SignInOutcome } from '../../sign-in/sign-in.js';
 import type { RefusalReason, SignInProgress } from '../../sign-in/steps/step.js';
-import { typedAddress, typedName, username as validName } from '../../users/fields.js';
+import { typedAddress, username as validName } from '../../users/fields.js';
 import { DATABASE_SOURCE } from '../../users/user.js';
 import type { RouteServices } from '../context.js';
 import type { Way } from './controls.js';
@@ -59,9 +60,12 @@ export class CredentialsForm {
     return { href: this.pages.here(ctx, { step, done: undefined }), label };
   }
 
+  get #hasLocalUsers(): boolean {
+    return this.services.settings.signIn.some(({ type }) => type === DATABASE_SOURCE);
+  }
+
   get #canMailLinks(): boolean {
-    const { mailUrl, signIn } = this.services.settings;
-    return mailUrl !== undefined && signIn.some(({ type }) => type === DATABASE_SOURCE);
+    return this.services.settings.mailUrl !== undefined && this.#hasLocalUsers;
   }
 
   /** `step` is for a URL that names none. */
@@ -125,13 +129,14 @@ export class CredentialsForm {
 
   #askWhoForgot(ctx: Koa.Context, typed: Parameters, message?: string): void {
     const { settings } = this.services;
-    const hasLocalUsers = settings.signIn.some(({ type }) => type === DATABASE_SOURCE);
     this.pages.show(
       ctx,
       'Forgot your password?',
       <>
         {this.#canMailLinks && <ForgotForm {...{ settings, typed, message }} />}
-        {hasLocalUsers && !this.#canMailLinks && <p>Ask an administrator for a link with which to choose a new one.</p>}
+        {this.#hasLocalUsers && !this.#canMailLinks && (
+          <p>Ask an administrator for a link with which to choose a new one.</p>
+        )}
         <OutsideSources settings={settings} />
         <Links ways={[this.wayTo(ctx, 'password', 'Back to sign-in')]} />
       </>,
@@ -189,18 +194,11 @@ export class CredentialsForm {
   }
 }
 
-function registrationIn({
-  username = '',
-  email = '',
-  firstName = '',
-  lastName = '',
-  newPassword = '',
-}: Parameters): Registration {
+function registrationIn({ username = '', email = '', newPassword = '', ...fields }: Parameters): Registration {
   return {
     username: parsed(validName, username.trim(), 'The user name'),
     email: parsed(typedAddress, email, 'The address'),
-    firstName: parsed(typedName, firstName, 'The first name'),
-    lastName: parsed(typedName, lastName, 'The last name'),
+    ...namesIn(fields),
     password: newPassword,
   };
 }

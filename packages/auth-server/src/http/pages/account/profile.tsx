@@ -1,10 +1,8 @@
 import { invalid } from '@keyturn/service/problem';
-import { parsed } from '@keyturn/service/validate';
 import type Koa from 'koa';
 import type { VNode } from 'preact';
 import { checkNewAddress, mailAddressLink, requestVerification } from '../../../account/addresses.js';
-import { changeOwnNames } from '../../../account/profile.js';
-import { typedName } from '../../../users/fields.js';
+import { changeOwnNames, namesIn } from '../../../account/profile.js';
 import { DATABASE_SOURCE, type User } from '../../../users/user.js';
 import type { RouteServices } from '../../context.js';
 import { Field, KnownUser, NameFields, NewPasswordField } from '../controls.js';
@@ -51,11 +49,8 @@ export function profileTasks(services: RouteServices, pages: Pages): Task[] {
             />
           </TaskForm>,
         ),
-      async submit(_ctx, { audited, user }, { firstName = '', lastName = '' }) {
-        await changeOwnNames(audited, user, {
-          firstName: parsed(typedName, firstName, 'The first name'),
-          lastName: parsed(typedName, lastName, 'The last name'),
-        });
+      async submit(_ctx, { audited, user }, fields) {
+        await changeOwnNames(audited, user, namesIn(fields));
         return accountUrl(pages, 'name');
       },
     },
