@@ -1,14 +1,16 @@
+import { readFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { simpleParser } from 'mailparser';
 import { expect, test } from 'vitest';
 import { readSettings } from '../packages/auth-server/dist/settings.js';
+import { makeCertificate } from './support/certificates.js';
 import { outcome, send } from './support/http.js';
-import { MINUTE } from './support/in-process.js';
-import { tokenIn } from './support/mail.js';
+import { DAY, MINUTE } from './support/in-process.js';
+import { startMailServer, tokenIn } from './support/mail.js';
 import { NEW_PASSWORD, newAddress, startMailSite } from './support/mail-site.js';
 import { runExamples } from './support/manual.js';
 import { PASSWORD, Site } from './support/site.js';
-import { testScope } from './support/suites.js';
+import { describeWith, testScope } from './support/suites.js';
 
 const METRICS_TOKEN = 'a token for the metrics';
 
@@ -98,6 +100,58 @@ test('a recipient that is refused with no reason is given up after an hour', asy
     await server.travel(25 * MINUTE);
   }
   expect(attempts).toBe(4);
+});
+
+test('any other failure is retried for five days', async () => {
+  let attempts = 0;
+  const onRcptTo = (_address, _session, done) => {
+    attempts++;
+    done(Object.assign(new Error('Try later'), { responseCode: 451 }));
+  };
+  const { server, post } = await startMailSite(testScope(), { smtp: { onRcptTo } });
+  await post('forgot', { username: 'john.doe' });
+  for (let round = 0; round < 24; round++) {
+    await server.outbox.deliverDue();
+    await server.travel(DAY / 4);
+  }
+  expect(attempts).toBe(21);
+});
+
+describeWith(['openssl'], 'a mail server with TLS and a password', () => {
+  async function doctorOnMail(site, env) {
+    Object.assign(site.env, env);
+    return JSON.parse((await site.attempt('doctor --json')).stdout).find(({ check }) => check === 'mail').detail;
+  }
+
+  test.each([
+    ['smtps', '', true],
+    ['smtp', '?requireTLS=true', false],
+  ])('gets mail by %s://%s, once its CA is trusted', async (scheme, query, secure) => {
+    const site = await Site.create(testScope());
+    const { certFile, keyFile, ca: cert } = await makeCertificate(site.directory);
+    const onAuth = ({ username, password }, session, done) =>
+      password === 'p@ss/word' && session.secure ? done(null, { user: username }) : done(new Error('Refused'));
+    const tls = { secure, cert, key: readFileSync(keyFile), disabledCommands: [], authOptional: false, onAuth };
+    const mail = await startMailServer(site.scope, tls);
+    const env = {
+      KEYTURN_MAIL_URL: mail.settings.mailUrl.replace('smtp://', `${scheme}://me:p%40ss%2Fword@`) + query,
+      KEYTURN_MAIL_FROM: 'Example <accounts@example.org>',
+    };
+    expect(await doctorOnMail(site, env)).toMatch(/self.signed certificate/);
+    site.env.NODE_EXTRA_CA_CERTS = certFile;
+    await site.startAuth();
+    await site.cli('users add ada --invite --email ada@example.org');
+    expect((await mail.next('ada@example.org', /invited/)).from.value).toEqual([
+      { name: 'Example', address: 'accounts@example.org' },
+    ]);
+  });
+
+  test('with requireTLS, a server that offers none is not used', async () => {
+    const site = await Site.create(testScope());
+    const { mailUrl, mailFrom } = (await startMailServer(site.scope)).settings;
+    const env = { KEYTURN_MAIL_URL: `${mailUrl}?requireTLS=true`, KEYTURN_MAIL_FROM: mailFrom };
+    expect(await doctorOnMail(site, env)).toMatch(/answered 5.* to STARTTLS/);
+  });
 });
 
 test('a mail that is sent again has the same link', async () => {

@@ -55,6 +55,9 @@ async function otherRequests(site) {
   const opaque = (await send(`${site.url}/api/v1/authenticate`, byHeaders)).body.token;
   const [forgetful] = await site.addUser();
   const token = tokenIn((await site.admin('POST', `/users/${forgetful}/password-reset`, {})).body.link);
+  const [unverified] = await site.addUser({ email: 'unverified@example.org' });
+  const proof = tokenIn((await site.admin('POST', `/users/${unverified}/email-verification`, {})).body.link);
+  const temporary = await site.addUser({ temporary: true });
   const newcomer = { username: 'newcomer', email: 'newcomer@example.org', password: PASSWORD };
   const atAccount = new UserAgent(site.url);
   await atAccount.open(`${site.url}/account`);
@@ -72,6 +75,10 @@ async function otherRequests(site) {
     registration: () => send(`${site.url}/api/user`, { json: newcomer }),
     'the account page': atAccount.filledIn(JOHN),
     'a reset': () => send(`${site.url}/account/reset`, { json: { token, newPassword: 'a good new one' } }),
+    'a verification': () => send(`${site.url}/account/verify`, { json: { token: proof } }),
+    'a temporary password': () => site.signIn(...temporary, { form: { new_password: 'a good new one' } }),
+    'the own profile': () => send(`${site.url}/account/profile`, { bearer }),
+    'the own apps': () => send(`${site.url}/account/apps`, { bearer }),
     'the own sessions': () => send(`${site.url}/account/sessions`, { bearer }),
     'the admin API': () => site.admin('GET', '/users'),
     'an opaque token at the API': () => site.api('/hello', { access_token: opaque }),

@@ -129,6 +129,15 @@ describeOnEachDatabase('a user’s own account', (database) => {
     expect((await site.admin('PATCH', late.path, { username: email })).text).toContain('is taken');
   });
 
+  test('a disabled user can use neither their token nor an address link', async () => {
+    const { call, path, email } = await signedIn({ emailVerified: false });
+    await call('POST', 'email/verification');
+    const token = tokenIn((await it.inbox(email)).at(-1).link);
+    await site.admin('PATCH', path, { enabled: false });
+    expect(outcome(await it.post('verify', { token }))).toBe(DEAD);
+    for (const route of ['profile', 'apps']) expect((await call('GET', route)).status).toBe(401);
+  });
+
   test('a user changes their name, and nothing else by that route', async () => {
     const { call } = await signedIn({ firstName: 'Ada', lastName: 'Byron' });
     expect((await call('PATCH', 'profile', { lastName: 'Lovelace ' })).body).toMatchObject({

@@ -223,6 +223,17 @@ describeOnEachDatabase('a forgotten password', (database) => {
     expect((await replacing('yet another one', NEW_PASSWORD)).text).toContain('not temporary');
   });
 
+  test('a temporary password is replaced once in a race, and not for a disabled user', async () => {
+    const { user, path } = await it.addPerson({ temporary: true });
+    const replace = (at) => site.signIn(...user, { form: { new_password: `${NEW_PASSWORD} ${at}` } });
+    await site.admin('PATCH', path, { enabled: false });
+    expect(outcome(await replace(9))).toBe(REFUSED);
+    await site.admin('PATCH', path, { enabled: true });
+    const winners = (await atOnce(4, replace)).flatMap(({ status }, at) => (status === 200 ? [at] : []));
+    expect(winners).toHaveLength(1);
+    expect(outcome(await site.signIn(user[0], `${NEW_PASSWORD} ${winners[0]}`))).toBe('200');
+  });
+
   test('a temporary password does not skip the second factor, and wastes no code', async () => {
     const { user, path } = await it.addPerson();
     const { code, confirm } = await beginEnrolment(site, user, it.server.store.now);
