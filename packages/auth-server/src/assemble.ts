@@ -1,4 +1,5 @@
 import { openMigrated } from '@keyturn/service/database/migrate';
+import type { Database } from '@keyturn/service/database/open';
 import type { Logger } from '@keyturn/service/logger';
 import { MailSender } from './account/mail-sender.js';
 import { RESET_REQUEST, ResetRequestHandler } from './account/recovery.js';
@@ -50,7 +51,7 @@ import { TokenSigner } from './tokens/signer.js';
 import { MAIL } from './users/mail.js';
 import { Users } from './users/users.js';
 
-const COMMAND_TIMEOUT_MS = 60_000;
+export const COMMAND_TIMEOUT_MS = 60_000;
 
 export interface AssemblyOptions extends Extensions {
   clocks?: ClockSources;
@@ -61,6 +62,7 @@ export interface AssemblyOptions extends Extensions {
   workers?: number;
   /** A command waits longer for the database, queues any number of hashes, and has no custom sources or grants. */
   isCommand?: boolean;
+  isReadOnly?: boolean;
 }
 
 async function assemble(settings: Settings, store: Store, options: AssemblyOptions): Promise<Services> {
@@ -116,7 +118,7 @@ async function assemble(settings: Settings, store: Store, options: AssemblyOptio
     singleUse: new SingleUse(store),
     sessions,
     renewer,
-    issuer: new TokenIssuer({ store, watcher, claims, signer, sessions, renewer }),
+    issuer: new TokenIssuer({ store, watcher, claims, signer, sessions, renewer, log }),
     reader: new TokenReader({
       store,
       watcher,
@@ -131,12 +133,11 @@ async function assemble(settings: Settings, store: Store, options: AssemblyOptio
   };
 }
 
-/** Opens and migrates the database. End with `services.store.db.destroy()`. */
-export async function openServices(settings: Settings, options: AssemblyOptions = {}): Promise<Services> {
-  const db = await openMigrated(databaseLocation(settings), SCHEMA, options.isCommand ? COMMAND_TIMEOUT_MS : undefined);
+/** Closes the database if it fails. */
+export async function servicesOn(db: Database, settings: Settings, options: AssemblyOptions): Promise<Services> {
   try {
     const clock = new Clock(options.clocks ?? REAL_CLOCKS);
-    const store = { db, clock, now: clock.now };
+    const store = { db, clock, now: clock.now, isReadOnly: options.isReadOnly };
     await clock.follow(db);
     clock.observe(await readCounters(db));
     await probeStorage(db);
@@ -147,4 +148,10 @@ export async function openServices(settings: Settings, options: AssemblyOptions 
     await db.destroy();
     throw error;
   }
+}
+
+/** Opens and migrates the database. End with `services.store.db.destroy()`. */
+export async function openServices(settings: Settings, options: AssemblyOptions = {}): Promise<Services> {
+  const db = await openMigrated(databaseLocation(settings), SCHEMA, options.isCommand ? COMMAND_TIMEOUT_MS : undefined);
+  return servicesOn(db, settings, options);
 }

@@ -27,7 +27,7 @@ async function endAllSessions(audited: AuditedStore): Promise<void> {
   await inBatches(clientIds, CLIENTS_PER_BATCH, (batch) =>
     change(audited, async (work) => {
       for (const id of await work.db('clients').whereIn('id', batch).pluck('id'))
-        await applyClientPatch(work, id, { sessionsEndedAtMs: work.nowMs }, 'client.sessions-revoked');
+        await applyClientPatch(work, id, { sessionsEndedAtMs: work.nowMs }, { event: 'client.sessions-revoked' });
     }),
   );
 }

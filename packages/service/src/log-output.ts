@@ -44,6 +44,10 @@ export class LogOutput {
     process.once('exit', () => this.#drain());
   }
 
+  get isBackedUp(): boolean {
+    return this.#gap > 0 || this.#waitingBytes > 0;
+  }
+
   write(line: string): void {
     if (this.#gap > 0 || this.#waitingBytes >= MAX_WAITING_BYTES) {
       this.#gap++;

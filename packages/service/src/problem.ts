@@ -3,6 +3,7 @@ const STATUS_OF_KIND = {
   unauthenticated: 401,
   'not-found': 404,
   conflict: 409,
+  stale: 412,
   throttled: 429,
   unavailable: 503,
 };

@@ -7,6 +7,7 @@ import { backUp, type RowCounts, restore } from '../storage/backup.js';
 import { change } from '../storage/change.js';
 import { beginTimeline } from '../storage/timelines.js';
 import { type JsonOption, withServices } from './command.js';
+import { noDatabase, openAsItIs } from './reading.js';
 
 const contents = (counts: RowCounts): string =>
   ['users', 'clients', 'sessions', 'keys'].map((name) => `${counts[name] ?? 0} ${name}`).join(', ');
@@ -15,16 +16,17 @@ export function addBackupCommands(program: Command): void {
   program
     .command('backup <file>')
     .description('write everything to one file, while serving or not')
-    .action((file: string, options: JsonOption) =>
-      withServices(async ({ store }) => {
-        const rows = await backUp(store.db, file);
-        print(
-          options,
-          { file, rows },
-          `Wrote ${contents(rows)} to ${file}. The master key is not in it, and a restore needs it.`,
-        );
-      }),
-    );
+    .action(async (file: string, options: JsonOption) => {
+      const settings = await readSettings(process.env);
+      const db = await openAsItIs(settings);
+      if (!db) throw noDatabase(settings);
+      const rows = await backUp(db, file).finally(() => db.destroy());
+      print(
+        options,
+        { file, rows },
+        `Wrote ${contents(rows)} to ${file}. The master key is not in it, and a restore needs it.`,
+      );
+    });
   program
     .command('restore <file>')
     .description('fill an empty database, SQLite or PostgreSQL, from a backup')
@@ -33,7 +35,8 @@ export function addBackupCommands(program: Command): void {
       const rows = await restore(databaseLocation(settings), file, (db) =>
         unwrapDataKey(db, masterKeySource(settings)),
       );
-      print(options, { file, rows }, `Restored ${contents(rows)}.`);
+      // Migrates the rows of an earlier release, so that commands which only read can open them.
+      await withServices(async () => print(options, { file, rows }, `Restored ${contents(rows)}.`), settings);
     });
   program
     .command('after-restore')

@@ -1,14 +1,41 @@
-import { details, print, table } from '@keyturn/service/cli/output';
+import { details, print, table, warn } from '@keyturn/service/cli/output';
 import { parsed } from '@keyturn/service/validate';
 import { type Command, Option } from 'commander';
-import { clientFields, clientView, configFrom, hasKeys } from '../clients/client.js';
-import { readClients, removeClient, requireClient, updateClient } from '../clients/clients.js';
-import { addClient, type ClientWithSecret, clientInput, editClient, rotateSecret } from '../clients/credentials.js';
+import { opensConsole } from '../clients/built-in.js';
+import { clientFields, configFrom, hasKeys } from '../clients/client.js';
+import { findClient, readClients, removeClient, requireClient, updateClient } from '../clients/clients.js';
+import {
+  addClient,
+  type ClientWithSecret,
+  clientInput,
+  editClient,
+  keepOldDuration,
+  retireSecrets,
+  rotateSecret,
+} from '../clients/credentials.js';
+import { CONSOLE_CLIENT } from '../clients/uris.js';
+import { type ClientView, clientView } from '../clients/view.js';
+import type { Services } from '../http/services.js';
 import { checkGrants, fieldsIn, type Options, warnOfIdleExchange, withFields } from './client-options.js';
-import { type JsonOption, stdinText, withServices } from './command.js';
+import { durationText, type JsonOption, stdinText, withServices } from './command.js';
+import { reading } from './reading.js';
 
 function printWithSecret(options: JsonOption, client: ClientWithSecret, done: string): void {
   print(options, client, client.secret ? `${done} Its secret is shown this once:\n${client.secret}` : done);
+}
+
+const describeOldSecrets = ({ oldSecrets }: ClientView): string[] =>
+  oldSecrets.map(({ validUntil, lastUsedAt, lastUsedFrom }) => {
+    const use = lastUsedAt ? `last used at ${lastUsedAt} from ${lastUsedFrom}` : 'not used since it was replaced';
+    return `An old secret, valid until ${validUntil}, was ${use}.`;
+  });
+
+/** A command is the way back in, so it warns where the admin API refuses. */
+async function warnOfLockout({ store, settings }: Services, id: string): Promise<void> {
+  if (id === CONSOLE_CLIENT && settings.console && !opensConsole(await findClient(store.db, id), settings.issuer))
+    warn(
+      'Warning: nobody can use the console now. keyturn admin add NAME makes its client again, once that is removed.',
+    );
 }
 
 const secretOption = (): Option =>
@@ -31,17 +58,17 @@ export function addClientCommands(program: Command): void {
       public: options.public,
       ...(await fieldsIn(options)),
     });
-    await withServices(async ({ passwords, settings }, audited) => {
-      checkGrants(command, settings, input.grants);
+    await withServices(async (services, audited) => {
+      checkGrants(command, services.settings, input.grants);
       warnOfIdleExchange(input);
-      printWithSecret(options, await addClient(audited, passwords, input), `Added ${id}.`);
+      printWithSecret(options, await addClient(audited, services, input), `Added ${id}.`);
     });
   });
   group
     .command('list')
     .description('list clients')
     .action((options: JsonOption) =>
-      withServices(async ({ store }) => {
+      reading(async ({ store }) => {
         const clients = (await readClients(store.db)).map(clientView);
         print(
           options,
@@ -54,9 +81,10 @@ export function addClientCommands(program: Command): void {
     .command('show <id>')
     .description('show a client')
     .action((id: string, options: JsonOption) =>
-      withServices(async ({ store }) => {
+      reading(async ({ store }) => {
         const view = clientView(await requireClient(store.db, id));
-        print(options, view, details(view));
+        const { oldSecrets, ...fields } = view;
+        print(options, view, [details(fields), ...describeOldSecrets(view)].join('\n'));
       }),
     );
   withFields(
@@ -66,12 +94,13 @@ export function addClientCommands(program: Command): void {
   ).action(async (id: string, options: Options, command: Command) => {
     const patch = configFrom(parsed(clientFields, await fieldsIn(options)));
     if (Object.keys(patch).length === 0) command.error('error: give at least one option to change');
-    await withServices(async ({ passwords, settings }, audited) => {
+    await withServices(async (services, audited) => {
       const before = await requireClient(audited.db, id);
-      checkGrants(command, settings, patch.grants, before.grants);
+      checkGrants(command, services.settings, patch.grants, before.grants);
       const note = hasKeys(patch) && !hasKeys(before) ? ' From now on it must authenticate with its keys.' : '';
       if (patch.exchangeFrom) warnOfIdleExchange({ ...before, ...patch });
-      printWithSecret(options, await editClient(audited, passwords, id, patch), `Updated ${id}.${note}`);
+      printWithSecret(options, await editClient(audited, services, id, patch), `Updated ${id}.${note}`);
+      await warnOfLockout(services, id);
     });
   });
   for (const [name, description, done] of [
@@ -82,27 +111,53 @@ export function addClientCommands(program: Command): void {
       .command(`${name} <id>`)
       .description(description)
       .action((id: string, options: JsonOption) =>
-        withServices(async (_services, audited) =>
-          print(options, await updateClient(audited, id, { enabled: name === 'enable' }), `${done} ${id}.`),
-        ),
+        withServices(async (services, audited) => {
+          print(options, await updateClient(audited, id, { enabled: name === 'enable' }), `${done} ${id}.`);
+          await warnOfLockout(services, id);
+        }),
       );
   }
   group
     .command('rotate-secret <id>')
-    .description('replace the secret at once; sessions go on')
+    .description('replace the secret; sessions go on')
     .addOption(secretOption())
+    .option('--keep-old <duration>', 'how long the present secret stays valid; without it, not at all', durationText)
     .action(async (id: string, options: Options) => {
+      const keepMs = parsed(keepOldDuration.optional(), options.keepOld, '--keep-old');
       const secret = options.secretStdin ? await stdinText() : undefined;
-      await withServices(async ({ passwords }, audited) =>
-        printWithSecret(options, await rotateSecret(audited, passwords, id, secret), `Replaced the secret of ${id}.`),
-      );
+      await withServices(async (services, audited) => {
+        const client = await rotateSecret(audited, services, id, { secret, keepMs });
+        const [old] = client.oldSecrets;
+        printWithSecret(
+          options,
+          client,
+          `Replaced the secret of ${id}.${old ? ` The old one is valid until ${old.validUntil}.` : ''}`,
+        );
+      });
     });
+  group
+    .command('retire-secret <id>')
+    .description('end the old secrets that --keep-old has kept')
+    .action((id: string, options: JsonOption) =>
+      withServices(async (_services, audited) => {
+        const before = await retireSecrets(audited, id);
+        const done =
+          before.oldSecrets.length > 0 ? `Only the newest secret of ${id} works now.` : `${id} has no old secret.`;
+        print(
+          options,
+          { ...before, oldSecrets: [], retired: before.oldSecrets },
+          [...describeOldSecrets(before), done].join('\n'),
+        );
+      }),
+    );
   group
     .command('remove <id>')
     .description('remove a client, and revoke its sessions and tokens')
     .action((id: string, options: JsonOption) =>
-      withServices((_services, audited) =>
-        removeClient(audited, id).then(() => print(options, { removed: id }, `Removed ${id}.`)),
-      ),
+      withServices(async (services, audited) => {
+        await removeClient(audited, id);
+        print(options, { removed: id }, `Removed ${id}.`);
+        await warnOfLockout(services, id);
+      }),
     );
 }

@@ -10,7 +10,7 @@ import { InvalidArgumentError } from 'commander';
 import { openServices } from '../assemble.js';
 import type { Services } from '../http/services.js';
 import { PUBLISH_LAG_MS } from '../keys/schedule.js';
-import { databaseLocation, readSettings } from '../settings.js';
+import { databaseLocation, readSettings, type Settings } from '../settings.js';
 import type { AuditedStore } from '../storage/change.js';
 import { readCounters } from '../storage/counters.js';
 import type { Page } from '../storage/paging.js';
@@ -28,9 +28,12 @@ function operator(): string {
   }
 }
 
-/** Runs a command against the database, whether or not a server is running. */
-export async function withServices(run: (services: Services, audited: AuditedStore) => Promise<void>): Promise<void> {
-  const settings = await readSettings(process.env);
+/** Runs a command that writes. It migrates the database first, and works whether or not a server is running. */
+export async function withServices(
+  run: (services: Services, audited: AuditedStore) => Promise<void>,
+  given?: Settings,
+): Promise<void> {
+  const settings = given ?? (await readSettings(process.env));
   const { url, file } = databaseLocation(settings);
   // In the wrong directory, a command would otherwise seem to work while it changes nothing that a server uses.
   if (!url && !existsSync(file))

@@ -3,15 +3,15 @@ import { print } from '@keyturn/service/cli/output';
 import { type Database, isPostgres } from '@keyturn/service/database/open';
 import { rawRows } from '@keyturn/service/database/statements';
 import { formatDuration } from '@keyturn/service/duration';
-import { messageOf } from '@keyturn/service/problem';
+import { codeOf, messageOf } from '@keyturn/service/problem';
 import { isOpenHttp } from '@keyturn/service/settings/fields';
 import { type Command, InvalidArgumentError } from 'commander';
 import { z } from 'zod';
-import { openServices } from '../assemble.js';
 import { findClient } from '../clients/clients.js';
 import { demoAccounts } from '../demo.js';
 import type { Services } from '../http/services.js';
 import { isMasterKeyChangeUnfinished } from '../keys/data-keys.js';
+import { NO_KEYS, readKeys } from '../keys/rotation.js';
 import { isLeakRecoveryUnfinished } from '../leak.js';
 import { readSettings } from '../settings.js';
 import { firstPendingChange } from '../spring/import/staged-changes.js';
@@ -23,6 +23,7 @@ import type { JsonOption } from './command.js';
 import { type Finding, finding } from './finding.js';
 import { logoutFindings } from './logout-findings.js';
 import { mailFindings } from './mail-findings.js';
+import { NOT_MIGRATED, noDatabase, openToRead } from './reading.js';
 import { springFindings } from './spring-findings.js';
 
 async function clockFinding({ db, clock }: Store): Promise<Finding> {
@@ -50,7 +51,7 @@ async function isReadOnly(db: Database): Promise<boolean> {
   return isPostgres(db) && (await rawRows<{ value: string }>(db, sql))[0]?.value === 'on';
 }
 
-async function* setUpFindings({ store, settings, rotator, watcher, keys }: Services): AsyncGenerator<Finding> {
+async function* setUpFindings({ store, settings, watcher, keys }: Services): AsyncGenerator<Finding> {
   const { db } = store;
   yield finding(
     'settings',
@@ -78,15 +79,20 @@ async function* setUpFindings({ store, settings, rotator, watcher, keys }: Servi
     yield finding('after-leak', '', ['fail', 'It was begun and has not finished', 'Run it again: keyturn after-leak']);
   if (await isReadOnly(db))
     yield finding('writes', '', ['fail', 'The database is read-only', 'Promote it, or connect to the primary']);
-  else await rotator.advance({ ...store, actor: 'schedule' });
   if (await firstPendingChange(db))
     yield finding('import', '', [
       'warn',
       'An import is not wholly applied yet',
       'A running server or the next import finishes it',
     ]);
-  await watcher.sync();
-  yield finding('keys', `${keys.ring.signers.access.alg}, rotating every ${formatDuration(keys.published.rotationMs)}`);
+  if ((await readKeys(db)).length === 0) yield finding('keys', `${NO_KEYS}; the first server makes them`);
+  else {
+    await watcher.sync();
+    yield finding(
+      'keys',
+      `${keys.ring.signers.access.alg}, rotating every ${formatDuration(keys.published.rotationMs)}`,
+    );
+  }
 
   yield await clockFinding(store);
 
@@ -138,7 +144,8 @@ async function examine(switchedAtMs: number | undefined): Promise<Finding[]> {
   try {
     const settings = await readSettings(process.env);
     check = 'database';
-    services = await openServices(settings, { isCommand: true });
+    services = await openToRead(settings);
+    if (!services) throw noDatabase(settings);
     for (const group of [
       setUpFindings(services),
       directoryFindings(services),
@@ -154,7 +161,13 @@ async function examine(switchedAtMs: number | undefined): Promise<Finding[]> {
       database: 'Check that the database runs, and KEYTURN_DATABASE_URL or KEYTURN_DATA_DIR',
       'master key': 'Set KEYTURN_MASTER_KEY to the key that this database was made with',
     };
-    findings.push(finding(check, '', ['fail', messageOf(error), fixes[check] ?? '']));
+    findings.push(
+      finding(check, '', [
+        'fail',
+        messageOf(error),
+        codeOf(error) === NOT_MIGRATED ? 'keyturn migrate' : (fixes[check] ?? ''),
+      ]),
+    );
   } finally {
     await services?.store.db.destroy();
   }

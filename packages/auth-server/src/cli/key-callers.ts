@@ -14,6 +14,7 @@ import {
 import type { Store } from '../storage/store.js';
 import { type JsonOption, withServices } from './command.js';
 import { type Finding, finding } from './finding.js';
+import { reading } from './reading.js';
 
 const FIX = 'Point them at the JWKS or at /oauth/check_token, then run: keyturn keys forget-callers';
 
@@ -47,7 +48,7 @@ export function addKeyCallerCommands(keys: Command): void {
     .command('callers')
     .description('show who has read /oauth/token_key, and so cannot follow a change of key')
     .action((options: JsonOption) =>
-      withServices(async ({ store }) => {
+      reading(async ({ store }) => {
         const list = (await readKeyCallers(store.db)).map((caller) => {
           const { clientId, address, kid } = caller;
           return { caller: callerName(caller), clientId, address, kid, readAt: calledAt(caller) };

@@ -11,6 +11,7 @@ import { readMoveMarks } from '../storage/move-marks.js';
 import { isoTime } from '../storage/time.js';
 import { durationText, type JsonOption, repeated, stdinBytes, withServices } from './command.js';
 import { addKeyCallerCommands, callersOf, warnOfCallers } from './key-callers.js';
+import { reading } from './reading.js';
 
 interface LegacyOptions extends JsonOption {
   secretStdin?: boolean;
@@ -86,8 +87,7 @@ export function addKeyCommands(program: Command): void {
     .command('list')
     .description('show each key’s state, and what happens to it next')
     .action((options: JsonOption) =>
-      withServices(async ({ rotator, store }) => {
-        await rotator.advance({ ...store, actor: 'schedule' });
+      reading(async ({ store }) => {
         const list = await listKeys(store);
         print(options, list, table(list, ['kid', 'use', 'alg', 'state', 'next', 'nextAt']));
       }),

@@ -1,5 +1,6 @@
 import { runProgram } from '@keyturn/service/cli/run';
 import { Command } from 'commander';
+import { addAuditCommand } from './audit.js';
 import { addBackupCommands } from './backup.js';
 import { addClientCommands } from './clients.js';
 import { addDoctorCommand } from './doctor.js';
@@ -7,6 +8,7 @@ import { addImportCommand } from './import.js';
 import { addKeyCommands } from './keys.js';
 import { addLeakCommand } from './leak.js';
 import { addMasterKeyCommands } from './master-key.js';
+import { addMigrateCommand } from './migrate.js';
 import { addRecordCommands } from './records.js';
 import { addServeCommands } from './serve.js';
 import { addUserCommands } from './users.js';
@@ -15,12 +17,14 @@ const program = new Command('keyturn').description(
   'The Keyturn authorization server. Settings come from KEYTURN_… variables and keyturn.yaml.',
 );
 addServeCommands(program);
+addMigrateCommand(program);
 addKeyCommands(program);
 addMasterKeyCommands(program);
 addLeakCommand(program);
 addUserCommands(program);
 addClientCommands(program);
 addRecordCommands(program);
+addAuditCommand(program);
 addImportCommand(program);
 addBackupCommands(program);
 addDoctorCommand(program);

@@ -1,14 +1,15 @@
 import { details, print, table, warn } from '@keyturn/service/cli/output';
-import { duration } from '@keyturn/service/duration';
+import { conflict } from '@keyturn/service/problem';
 import type { Command } from 'commander';
 import { decodeJwt, decodeProtectedHeader } from 'jose';
 import { endClientSessions, requireClient } from '../clients/clients.js';
+import { NO_KEYS, readKeys } from '../keys/rotation.js';
 import { revokeSession } from '../sessions/ending.js';
 import { listSessions } from '../sessions/list.js';
-import { listAudit } from '../storage/audit.js';
 import type { VerifiedToken } from '../tokens/reader.js';
 import { requireUser } from '../users/queries.js';
-import { allPages, count, durationText, type JsonOption, stdinText, withServices } from './command.js';
+import { allPages, type JsonOption, stdinText, withServices } from './command.js';
+import { reading } from './reading.js';
 
 interface SessionOptions extends JsonOption {
   user?: string;
@@ -20,14 +21,14 @@ function addSessionCommands(program: Command): void {
   const selecting = (usage: string, description: string): Command =>
     group.command(usage).description(description).option('--user <name>').option('--client <id>');
   selecting('list [sid]', 'list live sessions').action((id: string | undefined, options: SessionOptions) =>
-    withServices(async ({ store }) => {
+    reading(async ({ store }) => {
       const userId = options.user && (await requireUser(store.db, options.user)).id;
       const clientId = options.client && (await requireClient(store.db, options.client)).id;
       const sessions = await allPages((page) => listSessions(store, { ...page, id, userId, clientId }));
       print(
         options,
         sessions,
-        table(sessions, ['id', 'username', 'clientId', 'browser', 'createdAt', 'refreshedAt', 'expiresAt']),
+        table(sessions, ['id', 'username', 'clientId', 'browser', 'address', 'createdAt', 'refreshedAt', 'expiresAt']),
       );
     }),
   );
@@ -70,8 +71,8 @@ function addTokenCommand(program: Command): void {
     .description('decode a token and say why it is or is not valid. With -, it is read from standard input')
     .action(async (argument: string, options: JsonOption) => {
       const token = (argument === '-' ? await stdinText() : argument).trim().replace(/^bearer +/i, '');
-      await withServices(async ({ store, rotator, watcher, reader }) => {
-        await rotator.advance({ ...store, actor: 'schedule' });
+      await reading(async ({ store, watcher, reader }) => {
+        if ((await readKeys(store.db)).length === 0) throw conflict(`${NO_KEYS}, so it has issued no token`);
         await watcher.sync();
         const checked = await reader.active(token);
         const { header, claims = checked.valid ? checked.claims : undefined } = decoded(token);
@@ -92,20 +93,4 @@ function addTokenCommand(program: Command): void {
 export function addRecordCommands(program: Command): void {
   addSessionCommands(program);
   addTokenCommand(program);
-  program
-    .command('audit')
-    .description('show the audit log, newest first')
-    .option('--event <prefix>', 'such as sign-in, or user.disabled')
-    .option('--search <text>', 'in the event, the actor or the subject')
-    .option('--since <duration>', 'such as 24h', durationText)
-    .option('--limit <n>', 'at most this many', count, 100)
-    .action((options: JsonOption & { event?: string; search?: string; since?: string; limit: number }) =>
-      withServices(async ({ store }) => {
-        const { items } = await listAudit(store, {
-          ...options,
-          sinceMs: options.since ? store.now() - duration.parse(options.since) : undefined,
-        });
-        print(options, items, table(items, ['at', 'event', 'actor', 'subject', 'address', 'detail']));
-      }),
-    );
 }

@@ -1,4 +1,4 @@
-import { details, print, table } from '@keyturn/service/cli/output';
+import { details, print, table, warn } from '@keyturn/service/cli/output';
 import { type Command, Option } from 'commander';
 import type { z } from 'zod';
 import { invite } from '../account/operator-links.js';
@@ -7,13 +7,14 @@ import { consoleUrl } from '../clients/uris.js';
 import type { Services } from '../http/services.js';
 import { type AuditedStore, change } from '../storage/change.js';
 import { untieUsers } from '../users/identities.js';
-import { listUsers, requireUser } from '../users/queries.js';
+import { isLastAdministrator, listUsers, requireUser, someAdministrators } from '../users/queries.js';
 import { resetSecondFactor } from '../users/second-factor.js';
 import { DATABASE_SOURCE, isStillInvited, type User } from '../users/user.js';
 import type { userPatch } from '../users/users.js';
 import { userView } from '../users/view.js';
 import { allPages, type JsonOption, repeated, stdinText, withServices } from './command.js';
 import { type Pairs, pair } from './pairs.js';
+import { reading } from './reading.js';
 import { addLinkCommands, type LinkCommandOptions, printLinkOption, printSentLink } from './user-links.js';
 
 interface AddOptions extends LinkCommandOptions {
@@ -66,8 +67,11 @@ function onUser(
     withServices(async (services, audited) => {
       const [name = '', argument = ''] = command.args;
       const before = await requireUser(services.store.db, name);
+      const wasLast = await isLastAdministrator(services.store.db, before);
       const user = ((await act(services, audited, before, argument)) ?? before) as User;
       print(command.opts(), userView(user), `${done.replace('%', () => argument)} ${user.username}.`);
+      if (wasLast && (await someAdministrators(services.store.db)).length === 0)
+        warn('Warning: no administrator is left. Make one with: keyturn admin add NAME');
     }),
   );
 }
@@ -176,9 +180,9 @@ export function addUserCommands(program: Command): void {
   group
     .command('list')
     .description('list users')
-    .option('--search <text>', 'only those with this in their name or e-mail address')
+    .option('--search <text>', 'only those with these words in their names or e-mail address')
     .action((options: JsonOption & { search?: string }) =>
-      withServices(async ({ store }) => {
+      reading(async ({ store }) => {
         const users = await allPages((page) => listUsers(store.db, { ...page, search: options.search }));
         print(options, users, table(users, ['username', 'source', 'enabled', 'email', 'authorities']));
       }),
@@ -187,7 +191,7 @@ export function addUserCommands(program: Command): void {
     .command('show <name>')
     .description('show a user')
     .action((name: string, options: JsonOption) =>
-      withServices(async ({ store }) => {
+      reading(async ({ store }) => {
         const view = userView(await requireUser(store.db, name));
         print(options, view, details(view));
       }),
@@ -223,7 +227,11 @@ export function addUserCommands(program: Command): void {
     'grant <name> <authority>',
     'grant an authority, from the next refresh on',
     'Granted % to',
-    ({ users }, audited, { username }, authority) => users.grant(audited, username, authority),
+    ({ users }, audited, { username }, authority) => {
+      if (authority.includes(','))
+        warn('Warning: that is one authority with a comma in its name. Grant several one at a time.');
+      return users.grant(audited, username, authority);
+    },
   );
   onUser(
     group,

@@ -1,7 +1,7 @@
-import { duration, formatDuration } from '@keyturn/service/duration';
-import { invalid } from '@keyturn/service/problem';
+import { duration } from '@keyturn/service/duration';
 import { z } from 'zod';
 import { authorityList, listOf, plainText } from '../users/fields.js';
+import type { FormerSecret } from './former-secrets.js';
 import { clientKeySet } from './key-set.js';
 import { mappingFor } from './mappings.js';
 import { calledUrl, redirectUri, webOrigin } from './uris.js';
@@ -136,6 +136,10 @@ export interface Client extends ClientConfig {
   /** Tells it from an earlier or later client with its id. One that was stored by 0.1.0 has none. */
   registrationId?: string | undefined;
   demo: 0 | 1;
+  /** The `owner` of the file from which `apply` made it. */
+  owner: string | null;
+  /** Those that it had before its secret, and that are not retired yet. */
+  oldSecrets: readonly FormerSecret[];
 }
 
 export const DEFAULT_CONFIG: ClientConfig = {
@@ -185,53 +189,4 @@ export function configFrom({
 }: z.output<typeof clientFields>): Partial<ClientConfig> {
   const config = { ...rest, accessTtlMs: accessTtl, refreshTtlMs: refreshTtl, sessionTtlMs: sessionTtl };
   return Object.fromEntries(Object.entries(config).filter(([, value]) => value !== undefined));
-}
-
-export function requireCoherent(client: ClientConfig & Pick<Client, 'secretHash'>): void {
-  const { grants, secretHash, redirectUris } = client;
-  if (secretHash === null && grants.includes('client_credentials'))
-    throw invalid('A public client cannot have the client_credentials grant');
-  if (secretHash === null && client.introspects.length > 0) throw invalid('A public client cannot introspect tokens');
-  if (secretHash === null && client.pkce === 'optional')
-    throw invalid('A public client needs PKCE: it has no secret to protect its codes');
-  if (secretHash === null && hasKeys(client)) throw invalid('A public client has no keys');
-  if (client.jwks && client.jwksUri) throw invalid('A client has a key set or the URL of one, not both');
-  if (grants.includes('token_exchange') && secretHash === null)
-    throw invalid('A public client cannot have the token_exchange grant');
-  if (grants.includes('token_exchange') && client.exchangeFrom.length === 0)
-    throw invalid(
-      'The token_exchange grant needs an audience whose tokens the client may exchange: give --exchange-from, or exchangeFrom',
-    );
-  if (grants.includes('authorization_code') && redirectUris.length === 0)
-    throw invalid('The authorization_code grant needs a redirect URI');
-  if (client.keepLegacyRefresh && client.refresh !== 'reuse')
-    throw invalid('A client that keeps the old server’s refresh tokens needs the refresh policy reuse');
-  if (client.pinned && client.tokenProfile === 'opaque')
-    throw invalid('A client with opaque tokens cannot be pinned to a key');
-  if (client.scopes.some(isAdminScope) && !client.audiences.includes(ADMIN_AUDIENCE)) {
-    throw invalid(`The keyturn: scopes need the audience ${ADMIN_AUDIENCE}`);
-  }
-}
-
-export type ClientView = Omit<ClientConfig, `${string}Ms`> &
-  Record<'id' | 'accessTtl' | 'refreshTtl' | 'sessionTtl', string> & { public: boolean };
-
-export function clientView(client: Client): ClientView {
-  const {
-    id,
-    secretHash,
-    tokenStamp,
-    sessionStamp,
-    sessionsEndedAtMs,
-    registrationId,
-    demo,
-    accessTtlMs,
-    refreshTtlMs,
-    sessionTtlMs,
-    ...config
-  } = client;
-  const [accessTtl = '', refreshTtl = '', sessionTtl = ''] = [accessTtlMs, refreshTtlMs, sessionTtlMs].map(
-    formatDuration,
-  );
-  return { id, public: secretHash === null, ...config, accessTtl, refreshTtl, sessionTtl };
 }

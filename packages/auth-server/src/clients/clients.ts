@@ -1,20 +1,21 @@
 import type { Database } from '@keyturn/service/database/open';
 import { conflict, notFound } from '@keyturn/service/problem';
 import { type AuditedStore, type Change, change } from '../storage/change.js';
+import { changedNames, type Difference, differences, recordOf, type Voided } from '../storage/differences.js';
 import { newId } from '../storage/ids.js';
+import { isoTime } from '../storage/time.js';
 import { hasFormerTimelines, noteEnding, revokeSubject } from '../storage/timelines.js';
 import { touchClient } from './change-log.js';
-import { type Client, type ClientView, clientView, DEFAULT_CONFIG, requireCoherent } from './client.js';
+import { type Client, DEFAULT_CONFIG, hasKeys } from './client.js';
+import { requireCoherent } from './coherence.js';
+import { type Handover, keepFormerSecret, readOldSecrets } from './former-secrets.js';
 import { announceEnding, logoutTargetOf } from './logout-targets.js';
+import { type ClientView, clientView } from './view.js';
 
 type ClientRow = Pick<
   Client,
   'id' | 'secretHash' | 'tokenStamp' | 'sessionStamp' | 'sessionsEndedAtMs' | 'demo' | 'accessTtlMs' | 'refreshTtlMs'
 > & { config: string };
-
-function fromRow({ config, ...row }: ClientRow): Client {
-  return { ...DEFAULT_CONFIG, ...JSON.parse(config), ...row };
-}
 
 function toRow({
   id,
@@ -25,6 +26,7 @@ function toRow({
   demo,
   accessTtlMs,
   refreshTtlMs,
+  oldSecrets,
   ...config
 }: Client): ClientRow {
   return {
@@ -42,12 +44,21 @@ function toRow({
 
 export async function readClients(db: Database, ids?: readonly string[]): Promise<Client[]> {
   const query = db<ClientRow>('clients');
-  return (await (ids ? query.whereIn('id', ids) : query)).map(fromRow).sort((a, b) => (a.id < b.id ? -1 : 1));
+  const rows = await (ids ? query.whereIn('id', ids) : query);
+  // Second, so that a secret which is replaced between the two reads is in one of them.
+  const oldSecrets = rows.length > 0 ? await readOldSecrets(db, ids) : [];
+  const fromRow = ({ config, ...row }: ClientRow): Client => ({
+    ...DEFAULT_CONFIG,
+    owner: null,
+    ...JSON.parse(config),
+    ...row,
+    oldSecrets: oldSecrets.filter(({ clientId }) => clientId === row.id),
+  });
+  return rows.map(fromRow).sort((a, b) => (a.id < b.id ? -1 : 1));
 }
 
 export async function findClient(db: Database, id: string): Promise<Client | undefined> {
-  const row = await db<ClientRow>('clients').where({ id }).first();
-  return row && fromRow(row);
+  return (await readClients(db, [id]))[0];
 }
 
 export async function requireClient(db: Database, id: string): Promise<Client> {
@@ -56,27 +67,38 @@ export async function requireClient(db: Database, id: string): Promise<Client> {
   return client;
 }
 
-export async function insertClient(
-  work: Change,
-  fields: Partial<Client> & Pick<Client, 'id' | 'secretHash'>,
-): Promise<Client> {
-  const client: Client = {
-    ...DEFAULT_CONFIG,
-    tokenStamp: newId(),
-    sessionStamp: newId(),
-    sessionsEndedAtMs: null,
-    registrationId: newId(),
-    demo: 0,
-    ...fields,
-  };
+type NewClient = Partial<Client> & Pick<Client, 'id' | 'secretHash'>;
+
+export const newClient = (fields: NewClient): Client => ({
+  ...DEFAULT_CONFIG,
+  tokenStamp: newId(),
+  sessionStamp: newId(),
+  sessionsEndedAtMs: null,
+  registrationId: newId(),
+  demo: 0,
+  owner: null,
+  oldSecrets: [],
+  ...fields,
+});
+
+/** One that is added or removed is compared with one that has the defaults. */
+export function clientDifferences(before: Client | undefined, after: Client | undefined): Difference[] {
+  const blank = newClient({ id: (before ?? after)?.id ?? '', secretHash: '' });
+  const viewOf = (client: Client): ClientView => clientView({ ...client, oldSecrets: [] });
+  return differences(viewOf(before ?? blank), viewOf(after ?? blank));
+}
+
+export async function insertClient(work: Change, fields: NewClient): Promise<Client> {
+  const client = newClient(fields);
   requireCoherent(client);
   if (await findClient(work.db, client.id)) throw conflict(`A client with the id ${client.id} already exists`);
   await work.db('clients').insert(toRow(client));
   await touchClient(work, client.id);
+  const { grants, scopes } = client;
   await work.audit('client.added', client.id, {
-    grants: client.grants,
-    scopes: client.scopes,
-    anyScope: client.anyScope || undefined,
+    grants,
+    scopes,
+    changes: recordOf(clientDifferences(undefined, client)),
   });
   return client;
 }
@@ -90,24 +112,37 @@ async function rememberLifetimes({ counters, issuedByMs, set }: Change, before: 
   }
 }
 
-/** Every change to a client comes through here, so that what it must revoke is decided in one place. */
-export async function applyClientPatch(
-  work: Change,
-  id: string,
-  patch: Partial<Client>,
-  event = patch.enabled === undefined ? 'client.updated' : `client.${patch.enabled ? 'enabled' : 'disabled'}`,
-): Promise<Client> {
-  const before = await requireClient(work.db, id);
-  const after = { ...before, ...patch };
-  requireCoherent(after);
-  // A client that the backup has as disabled may have been enabled in the history that was lost.
-  const isDisabled = patch.enabled === false && (before.enabled || (await hasFormerTimelines(work)));
-  const endsSessions = patch.sessionsEndedAtMs !== undefined || isDisabled;
+export function voidedByClientChange(before: Client, after: Client): Voided {
+  if (before.enabled && !after.enabled) return 'sessions';
   const narrows =
     (before.anyScope && !after.anyScope) ||
     (['scopes', 'audiences', 'authorities', 'exchangeFrom'] as const).some((list) =>
       before[list].some((item) => !after[list].includes(item)),
     );
+  return narrows ? 'access tokens' : 'nothing';
+}
+
+async function giveUpSecret(work: Change, client: Client, handover: Handover): Promise<void> {
+  if (client.secretHash !== null && !hasKeys(client))
+    await keepFormerSecret(work, client.id, client.secretHash, handover);
+}
+
+/** Every change to a client comes through here, so that what it must revoke is decided in one place. */
+export async function applyClientPatch(
+  work: Change,
+  id: string,
+  patch: Partial<Client>,
+  { event, keepMs = 0, byHand = true }: Partial<Handover> & { event?: string | undefined } = {},
+): Promise<Client> {
+  const before = await requireClient(work.db, id);
+  const after = { ...before, ...patch };
+  requireCoherent(after);
+  const voided = voidedByClientChange(before, after);
+  // A client that the backup has as disabled may have been enabled in the history that was lost.
+  const isDisabled = voided === 'sessions' || (patch.enabled === false && (await hasFormerTimelines(work)));
+  const endsSessions = patch.sessionsEndedAtMs !== undefined || isDisabled;
+  const changed = changedNames(before, patch);
+  if (changed.length === 0 && !endsSessions) return before;
   if (endsSessions) {
     // Before the stamp is replaced, since the sessions have the old one.
     const target = logoutTargetOf(after);
@@ -115,15 +150,21 @@ export async function applyClientPatch(
     Object.assign(after, { sessionStamp: newId(), sessionsEndedAtMs: work.nowMs });
     await noteEnding(work, `client ${id}`);
   }
-  if (endsSessions || narrows) {
+  if (endsSessions || voided !== 'nothing') {
     after.tokenStamp = newId();
     await revokeSubject(work, `client ${id}`, before.tokenStamp, await work.horizon('access', id));
   }
   await rememberLifetimes(work, before, after);
+  if (changed.includes('secretHash')) await giveUpSecret(work, before, { keepMs, byHand });
   await work.db('clients').where({ id }).update(toRow(after));
   await touchClient(work, id);
-  await work.audit(event, id, { changed: Object.keys(patch) });
-  return after;
+  const switched = isDisabled ? 'client.disabled' : changed.includes('enabled') && 'client.enabled';
+  await work.audit(event ?? (switched || 'client.updated'), id, {
+    changed,
+    changes: recordOf(clientDifferences(before, after)),
+    oldSecretValidUntil: keepMs > 0 ? isoTime(work.latestMs + keepMs) : undefined,
+  });
+  return changed.includes('secretHash') ? requireClient(work.db, id) : after;
 }
 
 export async function deleteClient(work: Change, id: string): Promise<void> {
@@ -133,9 +174,10 @@ export async function deleteClient(work: Change, id: string): Promise<void> {
   const target = logoutTargetOf(client);
   if (target) await announceEnding(work, { of: 'client', target });
   await rememberLifetimes(work, client);
+  await giveUpSecret(work, client, { keepMs: 0, byHand: false });
   await work.db('clients').where({ id }).delete();
   await touchClient(work, id);
-  await work.audit('client.removed', id);
+  await work.audit('client.removed', id, { changes: recordOf(clientDifferences(client, undefined)) });
 }
 
 export async function updateClient(
@@ -144,7 +186,7 @@ export async function updateClient(
   patch: Partial<Client>,
   event?: string,
 ): Promise<ClientView> {
-  return clientView(await change(audited, (work) => applyClientPatch(work, id, patch, event)));
+  return clientView(await change(audited, (work) => applyClientPatch(work, id, patch, { event })));
 }
 
 export function endClientSessions(audited: AuditedStore, id: string): Promise<ClientView> {

@@ -45,6 +45,8 @@ export function isRegisteredUri(registered: readonly string[], uri: string): boo
   return URL.canParse(uri) && (registered.includes(uri) || anyPort.includes(withoutPort(uri)));
 }
 
+export const CONSOLE_CLIENT = 'keyturn-console';
+
 export const consoleUrl = (issuer: string): string => `${issuer.replace(/\/$/, '')}/console/`;
 
 /**

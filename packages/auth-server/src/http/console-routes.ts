@@ -2,7 +2,7 @@ import { readFile } from 'node:fs/promises';
 import { createRequire } from 'node:module';
 import { permitAll } from '@keyturn/guard';
 import type { Route } from '@keyturn/service/http/routes';
-import { CONSOLE_CLIENT } from '../clients/built-in.js';
+import { CONSOLE_CLIENT } from '../clients/uris.js';
 import type { Settings } from '../settings.js';
 import { movedToIssuer } from './pages/issuer-host.js';
 

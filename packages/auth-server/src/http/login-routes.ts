@@ -36,10 +36,10 @@ const credentials = z.object({
 const tokenAnswer = z.object({ token: z.string() });
 const profile = z.object({ username: z.string(), email: z.string().nullable(), authorities: z.array(z.string()) });
 
-const profileOf = (user: User): object => ({
+const profileOf = (user: User): z.output<typeof profile> => ({
   username: user.username,
   email: user.email,
-  authorities: authoritiesOf(user),
+  authorities: [...authoritiesOf(user)],
 });
 
 function refusedLogin(reason: keyof typeof DESCRIPTIONS, scheme = 'Bearer'): HttpError {
@@ -64,6 +64,7 @@ export function loginRoutes(services: RouteServices): Route[] {
     given: z.output<typeof credentials> | undefined,
     scheme?: string,
   ): Promise<string> {
+    ctx.state.clientId = clientId;
     const client = await boundClient(clientId);
     if (client.dpop === 'required')
       throw unavailable(`This login gives bearer tokens, and its client ${clientId} requires DPoP`);

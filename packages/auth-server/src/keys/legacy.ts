@@ -2,8 +2,8 @@ import { createPrivateKey, createPublicKey, createSecretKey, type KeyObject } fr
 import type { Database } from '@keyturn/service/database/open';
 import { conflict, invalid, notFound } from '@keyturn/service/problem';
 import type { JWK } from 'jose';
-import { type ClientView, clientView } from '../clients/client.js';
 import { applyClientPatch, readClients, requireClient } from '../clients/clients.js';
+import { type ClientView, clientView } from '../clients/view.js';
 import type { Change } from '../storage/change.js';
 import { type AuditedStore, change } from '../storage/change.js';
 import { newId } from '../storage/ids.js';
@@ -138,7 +138,7 @@ export function unpinClient(audited: AuditedStore, id: string): Promise<ClientVi
   return change(audited, async (work) => {
     const { pinned, accessTtlMs } = await requireClient(work.db, id);
     if (pinned) await noteUnpinned(work, accessTtlMs);
-    return clientView(await applyClientPatch(work, id, { pinned: false }, 'client.unpinned'));
+    return clientView(await applyClientPatch(work, id, { pinned: false }, { event: 'client.unpinned' }));
   });
 }
 

@@ -52,6 +52,8 @@ export interface Rotation {
 
 type Plan = (ring: Ring, moment: ScheduleInput) => Ring;
 
+export const NO_KEYS = 'The database has no signing keys yet';
+
 export function readKeys(db: Database): Promise<KeyRow[]> {
   return db<KeyRow>('keys').orderBy(['use', 'createdAtMs', 'state', 'kid']);
 }

@@ -2,7 +2,7 @@ import { readAside } from '@keyturn/service/database/aside';
 import type { Knex } from 'knex';
 import { nameKey } from '../storage/name-key.js';
 import { type Page, type PageRequest, pageOf } from '../storage/paging.js';
-import { containing } from '../storage/sql.js';
+import { containing, hasText } from '../storage/sql.js';
 import type { Store } from '../storage/store.js';
 import { isoTime } from '../storage/time.js';
 import { rootOf } from '../storage/timeline-ids.js';
@@ -51,7 +51,10 @@ function liveSessions(
   for (const [column, value] of Object.entries({ id: id && rootOf(id), userId, clientId }))
     if (value !== undefined) query.where(`s.${column}`, value);
   if (after) query.where('s.id', '>', after);
-  if (search) query.whereRaw(`u."nameKey" like ? escape '!'`, [containing(nameKey(search))]);
+  if (search) {
+    const others = `s.id || ' ' || s."clientId" || ' ' || coalesce(s.address, '')`;
+    query.whereRaw(`(u."nameKey" like ? escape '!' or ?)`, [containing(nameKey(search)), hasText(db, others, search)]);
+  }
   return query;
 }
 

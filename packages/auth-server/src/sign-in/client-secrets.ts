@@ -3,12 +3,15 @@ import { isThrottled } from '@keyturn/service/problem';
 import { LRUCache } from 'lru-cache';
 import { touchClient } from '../clients/change-log.js';
 import type { Client } from '../clients/client.js';
+import { findClient } from '../clients/clients.js';
+import { formerSecretsOf, noteUse } from '../clients/former-secrets.js';
 import { isImportedHash, type Passwords } from '../passwords/passwords.js';
 import { MAX_PASSWORD_LENGTH } from '../passwords/policy.js';
 import type { SignInLog } from '../storage/audit.js';
 import { change } from '../storage/change.js';
 import type { Store } from '../storage/store.js';
 import type { AttemptLimits } from './limits.js';
+import type { AttemptOutcome } from './throttle.js';
 
 /** Form encoding writes a character as three. */
 const MAX_ENCODED_LENGTH = 3 * MAX_PASSWORD_LENGTH;
@@ -16,14 +19,31 @@ const MAX_ENCODED_LENGTH = 3 * MAX_PASSWORD_LENGTH;
 /** Imported clients may share one hash, and each needs its own upgrade. */
 const keyOf = (id: string, secretHash: string): string => `${id} ${secretHash}`;
 
+/** A client's secret, or with an id one of its old ones. */
+interface ValidSecret {
+  hash: string;
+  id?: string;
+}
+
+/** `retired`: the client had this secret, or has it and is disabled. */
+type Verdict = ValidSecret | 'retired' | 'wrong';
+
+/** A retired secret is no guess. Counted as one, it would shut out the callers at its address who have the new one. */
+const outcomeOf = (verdict: Verdict): AttemptOutcome =>
+  verdict === 'wrong' ? 'failure' : verdict === 'retired' ? 'neither' : 'success';
+
 /** Checks client secrets. A right one costs a slow hash once for each server, and after that one salted digest. */
 export class ClientSecrets {
   readonly #salt = randomBytes(16).toString('hex');
   /** By client and stored hash: the digest of the secret that matched it. */
   readonly #matched = new LRUCache<string, Buffer>({ max: 10_000 });
+  /** Secrets that were found to be retired, each with the valid hashes that it did not match. */
+  readonly #retired = new LRUCache<string, true>({ max: 10_000 });
   readonly #checking = new Map<string, Promise<boolean>>();
   /** Clients and addresses whose last attempt here was right. They skip the throttle until one is wrong. */
   readonly #trusted = new LRUCache<string, true>({ max: 10_000 });
+  /** By old secret: its last use, which is yet to be written. */
+  readonly #uses = new Map<string, { atMs: number; address: string }>();
 
   constructor(
     private readonly services: { store: Store; passwords: Passwords; limits: AttemptLimits; log: SignInLog },
@@ -39,41 +59,87 @@ export class ClientSecrets {
     const { limits, log } = this.services;
     if (spellings.some((secret) => secret.length > MAX_ENCODED_LENGTH)) return false;
     const pair = `${address} ${id}`;
-    if (this.#trusted.has(pair) && spellings.some((secret) => this.#isRemembered(client, secret))) return true;
+    const known = this.#trusted.has(pair) && this.#remembered(id, this.#validOf(client), spellings);
+    if (known) return this.#accept(known, address);
     this.#trusted.delete(pair);
     const entry = { actor: 'client', subject: client?.id, address };
     try {
-      const isRight = await limits.throttle.attempt(limits.secret(id, address), async () => {
-        for (const secret of spellings) if (this.#isRemembered(client, secret)) return ['success', true];
-        for (const secret of spellings) if (await this.#matches(client, secret)) return ['success', true];
-        return ['failure', false];
+      const verdict = await limits.throttle.attempt(limits.secret(id, address), async () => {
+        const found =
+          this.#remembered(id, this.#validOf(client), spellings) ?? (await this.#judge(id, client, spellings));
+        return [outcomeOf(found), found];
       });
-      if (isRight) this.#trusted.set(pair, true);
-      else log.recordFailure({ event: 'sign-in.client-failed', ...entry });
-      return isRight;
+      if (typeof verdict === 'object') {
+        this.#trusted.set(pair, true);
+        return this.#accept(verdict, address);
+      }
+      const cause = verdict === 'retired' && { subject: id, detail: { reason: 'retired-secret' } };
+      log.recordFailure({ event: 'sign-in.client-failed', ...entry, ...cause });
+      return false;
     } catch (error) {
       if (isThrottled(error)) log.recordFailure({ event: 'sign-in.throttled', ...entry });
       throw error;
     }
   }
 
+  /** Writes when the old secrets were last used. */
+  async flush(): Promise<void> {
+    for (const [id, use] of [...this.#uses]) {
+      await noteUse(this.services.store.db, id, use.atMs, use.address);
+      if (this.#uses.get(id) === use) this.#uses.delete(id);
+    }
+  }
+
+  #accept({ id }: ValidSecret, address: string): true {
+    if (id !== undefined) this.#uses.set(id, { atMs: this.services.store.now(), address });
+    return true;
+  }
+
+  #validOf(client: Client | undefined): ValidSecret[] {
+    if (!client?.secretHash) return [];
+    const old = client.oldSecrets.filter(({ validUntilMs }) => validUntilMs > this.services.store.clock.unsteppedMs());
+    return [{ hash: client.secretHash }, ...old];
+  }
+
   #digest(secret: string): Buffer {
     return hash('sha256', this.#salt + secret, 'buffer');
   }
 
-  #isRemembered(client: Client | undefined, secret: string): boolean {
-    const digest = client?.secretHash ? this.#matched.get(keyOf(client.id, client.secretHash)) : undefined;
-    return digest !== undefined && timingSafeEqual(digest, this.#digest(secret));
+  #remembered(id: string, valid: readonly ValidSecret[], spellings: readonly string[]): ValidSecret | undefined {
+    return valid.find(({ hash: secretHash }) => {
+      const digest = this.#matched.get(keyOf(id, secretHash));
+      return digest && spellings.some((secret) => timingSafeEqual(digest, this.#digest(secret)));
+    });
   }
 
-  async #matches(client: Client | undefined, secret: string): Promise<boolean> {
-    if (!client?.secretHash) return false;
-    const key = `${keyOf(client.id, client.secretHash)} ${this.#digest(secret).toString('hex')}`;
-    const checking =
-      this.#checking.get(key) ??
-      this.#check(client.id, client.secretHash, secret).finally(() => this.#checking.delete(key));
-    this.#checking.set(key, checking);
-    return checking;
+  /** By what is stored now, since a caller can have a new secret before this server's cache does. */
+  async #judge(id: string, cached: Client | undefined, spellings: readonly string[]): Promise<Verdict> {
+    const { db } = this.services.store;
+    const stored = await findClient(db, id);
+    const valid = this.#validOf(stored?.enabled && stored.sessionStamp === cached?.sessionStamp ? stored : undefined);
+    const hashes = valid.map((secret) => secret.hash);
+    const asked = this.#digest(JSON.stringify([id, hashes, spellings])).toString('hex');
+    if (this.#retired.has(asked)) return 'retired';
+    const known = this.#remembered(id, valid, spellings);
+    if (known) return known;
+    for (const secret of valid) if (await this.#matches(id, secret.hash, spellings)) return secret;
+    for (const former of [stored?.secretHash, ...(await formerSecretsOf(db, id)).map((secret) => secret.hash)]) {
+      if (!former || hashes.includes(former) || !(await this.#matches(id, former, spellings))) continue;
+      this.#retired.set(asked, true);
+      return 'retired';
+    }
+    return 'wrong';
+  }
+
+  async #matches(id: string, secretHash: string, spellings: readonly string[]): Promise<boolean> {
+    for (const secret of spellings) {
+      const key = `${keyOf(id, secretHash)} ${this.#digest(secret).toString('hex')}`;
+      const checking =
+        this.#checking.get(key) ?? this.#check(id, secretHash, secret).finally(() => this.#checking.delete(key));
+      this.#checking.set(key, checking);
+      if (await checking) return true;
+    }
+    return false;
   }
 
   async #check(id: string, secretHash: string, secret: string): Promise<boolean> {

@@ -1,11 +1,10 @@
 import { readAside } from '@keyturn/service/database/aside';
 import { type Database, isPostgres } from '@keyturn/service/database/open';
 import { rawRows } from '@keyturn/service/database/statements';
+import type { Clock } from './clock.js';
 import { newId } from './ids.js';
-import { type Page, type PageRequest, pageOf } from './paging.js';
-import { containing, insertRows } from './sql.js';
+import { insertRows } from './sql.js';
 import type { Store } from './store.js';
-import { isoTime } from './time.js';
 
 const FAILURES_PER_MINUTE = 120;
 const MAX_BUFFERED = 10_000;
@@ -18,7 +17,7 @@ export interface AuditEntry {
   detail?: Record<string, unknown> | undefined;
 }
 
-interface AuditRow {
+export interface AuditRow {
   id: string;
   atMs: number;
   event: string;
@@ -27,8 +26,6 @@ interface AuditRow {
   address: string | null;
   detail: string | null;
 }
-
-export type AuditView = Omit<AuditRow, 'atMs' | 'detail'> & { at: string | null; detail: unknown };
 
 let sequence = 0;
 
@@ -45,6 +42,24 @@ export function auditRow({ event, actor, subject, address, detail }: AuditEntry,
     address: address ?? null,
     detail: detail ? JSON.stringify(detail) : null,
   };
+}
+
+/**
+ * Call it last in a transaction. The counter stays locked until the commit, so positions commit in order and a cursor
+ * skips none. They also follow the clock, so a restored database does not hand out any that a reader has passed.
+ */
+export async function appendAudit(db: Database, clock: Clock, rows: readonly AuditRow[]): Promise<void> {
+  if (rows.length === 0) return;
+  const greatest = isPostgres(db) ? 'greatest' : 'max';
+  const [counter] = await rawRows<{ value: number }>(
+    db,
+    `update counters set value = ${greatest}(value, ?) + ? where name = 'audit' returning value`,
+    [clock.unsteppedMs() * 1000, rows.length],
+  );
+  const first = Number(counter?.value) - rows.length + 1;
+  const placed = rows.map((row, index) => ({ ...row, position: first + index }));
+  // A batch whose commit seemed to fail is written again.
+  await insertRows(db, 'audit', placed, 'on conflict do nothing');
 }
 
 /** Sign-ins are written in batches, off the request's path. Changes are written in their own transactions. */
@@ -76,15 +91,9 @@ export class SignInLog {
       if (count > 0) this.record({ event: 'sign-in.unlisted', actor: 'server', detail: { count } });
     }
     const rows = this.#rows.slice();
-    await insertRows(this.store.db, 'audit', rows, 'on conflict do nothing');
+    if (rows.length > 0) await this.store.db.transaction((db) => appendAudit(db, this.store.clock, rows));
     this.#rows.splice(0, rows.length);
   }
-}
-
-export interface AuditFilter extends PageRequest {
-  event?: string | undefined;
-  search?: string | undefined;
-  sinceMs?: number | undefined;
 }
 
 /** The newest entry that is not among the newest `maxRows`. */
@@ -97,28 +106,4 @@ export async function newestEntryPast(db: Database, maxRows: number): Promise<{ 
   return (
     await readAside<{ id: string }>(db, db('audit').orderBy('id', 'desc').offset(maxRows).limit(1).select('id'))
   )[0];
-}
-
-/** Newest first. */
-export async function listAudit(
-  { db }: Store,
-  { after, limit, event, search, sinceMs }: AuditFilter,
-): Promise<Page<AuditView>> {
-  const query = db<AuditRow>('audit')
-    .orderBy('id', 'desc')
-    .limit(limit + 1);
-  if (after) query.where('id', '<', after);
-  if (sinceMs) query.where('atMs', '>=', sinceMs);
-  if (event) query.whereRaw("event like ? escape '!'", [containing(event).slice(1)]);
-  if (search) {
-    query.whereRaw("lower(event || ' ' || actor || ' ' || coalesce(subject, '')) like lower(?) escape '!'", [
-      containing(search),
-    ]);
-  }
-  return pageOf(
-    await readAside<AuditRow>(db, query),
-    limit,
-    (row) => row.id,
-    ({ atMs, detail, ...row }) => ({ at: isoTime(atMs), ...row, detail: detail && JSON.parse(detail) }),
-  );
 }

@@ -3,7 +3,7 @@ import { link, rm } from 'node:fs/promises';
 import { createInterface } from 'node:readline';
 import { pipeline } from 'node:stream/promises';
 import { createGunzip, createGzip } from 'node:zlib';
-import { openMigrated } from '@keyturn/service/database/migrate';
+import { appliedMigrations, openMigrated } from '@keyturn/service/database/migrate';
 import { type Database, type DatabaseLocation, isPostgres } from '@keyturn/service/database/open';
 import { codeOf, conflict, invalid } from '@keyturn/service/problem';
 import { z } from 'zod';
@@ -31,8 +31,11 @@ export type RowCounts = Record<string, number>;
 const sum = (counts: RowCounts): number => Object.values(counts).reduce((total, count) => total + count, 0);
 
 async function* backupLines(db: Database, counts: RowCounts): AsyncGenerator<string> {
-  yield `${JSON.stringify({ format: 'keyturn-backup', version: 1, migrations: Object.keys(SCHEMA.migrations) })}\n`;
+  const migrations = await appliedMigrations(db, SCHEMA);
+  yield `${JSON.stringify({ format: 'keyturn-backup', version: 1, migrations })}\n`;
   for (const [table, key] of Object.entries(TABLES)) {
+    // The database may be of an earlier release, as before an upgrade.
+    if (!(await db.schema.hasTable(table))) continue;
     for (let after: string | number | undefined; ; ) {
       const query = db(table).orderBy(key).limit(ROWS_PER_LINE);
       const rows: Record<string, string | number>[] = await (after === undefined

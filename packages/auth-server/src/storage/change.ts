@@ -1,5 +1,6 @@
 import { type Database, isPostgres } from '@keyturn/service/database/open';
-import { type AuditEntry, auditRow } from './audit.js';
+import { conflict } from '@keyturn/service/problem';
+import { type AuditEntry, type AuditRow, appendAudit, auditRow } from './audit.js';
 import type { Clock } from './clock.js';
 import { type Counters, readCounters, setCounters } from './counters.js';
 import { insertRows } from './sql.js';
@@ -13,6 +14,8 @@ export const EXPIRY_MARGIN_MS = 30_000;
 export interface AuditedStore extends Store {
   actor: string;
   address?: string | undefined;
+  /** Runs first in each change, under its lock, and throws to refuse it. */
+  precondition?(db: Database): Promise<void>;
 }
 
 export const auditedAsClient = (store: Store, clientId: string, address?: string): AuditedStore => ({
@@ -75,7 +78,12 @@ export async function tokenHorizon(
   return horizonOf(counters, use, lastIssuedMs + (await longestTtlMs(db, use)));
 }
 
-function changeIn(db: Database, counters: Counters, { clock, now, actor, address }: AuditedStore): Change {
+function changeIn(
+  db: Database,
+  counters: Counters,
+  { clock, now, actor, address }: AuditedStore,
+  entries: AuditRow[],
+): Change {
   const [nowMs, earliestMs, lastIssuedMs] = [now(), clock.earliestMs(), issuedByMs(clock, counters)];
   const set = (name: keyof Counters, value: number): Promise<void> => {
     counters[name] = value;
@@ -110,8 +118,9 @@ function changeIn(db: Database, counters: Counters, { clock, now, actor, address
       const { revocations: position, timeline } = counters;
       await insertRows(db, 'revocations', [{ position, id, expiresAtMs, root, timeline }]);
     },
-    audit: (event, subject, detail) =>
-      insertRows(db, 'audit', [auditRow({ event, actor, subject, address, detail }, nowMs)]),
+    async audit(event, subject, detail) {
+      entries.push(auditRow({ event, actor, subject, address, detail }, nowMs));
+    },
   };
 }
 
@@ -119,12 +128,16 @@ export async function change<Result>(
   audited: AuditedStore,
   work: (change: Change) => Promise<Result>,
 ): Promise<Result> {
+  if (audited.isReadOnly) throw conflict('This would change the database, and the command only reads it');
   const { result, counters, hasRevoked } = await audited.db.transaction(async (db) => {
     await db('counters').where({ name: 'turn' }).increment('value');
     const counters = await readCounters(db);
     const head = counters.revocations;
     audited.clock.observe(counters);
-    const result = await work(changeIn(db, counters, audited));
+    await audited.precondition?.(db);
+    const entries: AuditRow[] = [];
+    const result = await work(changeIn(db, counters, audited, entries));
+    await appendAudit(db, audited.clock, entries);
     return { result, counters, hasRevoked: counters.revocations !== head };
   });
   if (hasRevoked) writeMark(audited.db, counters);

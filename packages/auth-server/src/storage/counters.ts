@@ -10,6 +10,9 @@ export interface Counters {
   keys: number;
   /** The last position in the revocation log. */
   revocations: number;
+  /** The last position in the audit log, and the last that a server has written to its standard output. */
+  audit: number;
+  auditPrinted: number;
   /** The last import that finished. Users of a later one are not visible yet. */
   imports: number;
   /** Until when an import is taken to be alive, and a number that changes whenever that lease is taken or ended. */

@@ -9,6 +9,7 @@ import { tokenKeyCallers } from './migrations/007-token-key-callers.js';
 import { audiencesAndSingleUse } from './migrations/008-audiences-and-single-use.js';
 import { outbox } from './migrations/009-outbox.js';
 import { accounts } from './migrations/010-accounts.js';
+import { pipelines } from './migrations/011-pipelines.js';
 
 /** Released migrations never change. Add a new one after them. */
 export const SCHEMA: Schema = {
@@ -25,6 +26,7 @@ export const SCHEMA: Schema = {
     '008-audiences-and-single-use': audiencesAndSingleUse,
     '009-outbox': outbox,
     '010-accounts': accounts,
+    '011-pipelines': pipelines,
   },
 };
 
@@ -56,4 +58,5 @@ export const TABLES = {
   outbox: 'id',
   actionTokens: 'id',
   pageAnswers: 'id',
+  formerSecrets: 'id',
 } as const;

@@ -12,7 +12,8 @@ async function hasReached(db: Database, counters: Counters, { timeline, progress
 
 /** Begins a timeline if the database has been restored or copied, or a replica has taken its place. */
 export async function noticeRestore(store: Store): Promise<void> {
-  const { db } = store;
+  const { db, isReadOnly } = store;
+  if (isReadOnly) return;
   const mark = readMark(db);
   const counters = await readCounters(db);
   if (unstoredFacts(counters, await whereaboutsOf(db)).length > 0)
@@ -24,14 +25,16 @@ export async function noticeRestore(store: Store): Promise<void> {
 }
 
 /** For a sign that writes of this timeline have been lost. Of all who see one, the first begins the next timeline. */
-export function noticeLoss(store: Store, timeline: number, cause: RestoreSign): Promise<void> {
-  return change({ ...store, actor: 'server' }, async (work) => {
+export async function noticeLoss(store: Store, timeline: number, cause: RestoreSign): Promise<void> {
+  if (store.isReadOnly) return;
+  await change({ ...store, actor: 'server' }, async (work) => {
     if (work.counters.timeline === timeline) await beginTimeline(work, cause);
   });
 }
 
 /** For timelines that a signed token or receipt names. */
 export async function noticeTimelines(store: Store, ids: readonly number[]): Promise<void> {
+  if (store.isReadOnly) return;
   const { timeline } = await readCounters(store.db);
   const known: number[] = [timeline, ...(await store.db('timelines').whereIn('id', ids).pluck('id'))];
   for (const id of ids.filter((id) => !known.includes(id)).toSorted((a, b) => a - b))

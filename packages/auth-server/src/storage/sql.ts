@@ -1,4 +1,4 @@
-import type { Database } from '@keyturn/service/database/open';
+import { type Database, isPostgres } from '@keyturn/service/database/open';
 import { rawRows } from '@keyturn/service/database/statements';
 import type { Knex } from 'knex';
 
@@ -22,4 +22,28 @@ export async function insertRows(db: Database, table: string, rows: readonly obj
 /** A `like ? escape '!'` pattern that finds the text as it is. */
 export function containing(text: string): string {
   return `%${text.replace(/[!%_]/g, '!$&')}%`;
+}
+
+/** The cases of a letter that are one character each, or the character alone. */
+function casesOf(character: string): string[] {
+  const upper = character.toUpperCase();
+  const cases = [character, character.toLowerCase(), upper, upper.toLowerCase(), ...(upper === 'Σ' ? 'ς' : '')];
+  return [...new Set(cases)].filter((found) => [...found].length === 1);
+}
+
+/**
+ * A condition that the SQL `expression` has this text in it, or is just that, in any letter case. `lower()` will not do:
+ * in SQLite, and in PostgreSQL's C locale, it knows only ASCII.
+ */
+export function hasText(db: Database, expression: string, text: string, { isWhole = false } = {}): Knex.Raw {
+  const patternOf = (literal: (character: string) => string): string =>
+    [...text.normalize('NFC')]
+      .map((character) => (casesOf(character).length > 1 ? `[${casesOf(character).join('')}]` : literal(character)))
+      .join('');
+  if (isPostgres(db)) {
+    const pattern = patternOf((character) => character.replace(/[\\^$.|?*+()[\]{}]/, '\\$&'));
+    return db.raw(`(${expression}) ~ ?`, [isWhole ? `^${pattern}$` : pattern]);
+  }
+  const pattern = patternOf((character) => character.replace(/[*?[]/, '[$&]'));
+  return db.raw(`(${expression}) glob ?`, [isWhole ? pattern : `*${pattern}*`]);
 }

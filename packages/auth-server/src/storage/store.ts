@@ -7,4 +7,6 @@ export interface Store {
   clock: Clock;
   /** Short for `clock.now`. */
   now(): number;
+  /** Opened by a command that only reads. It leaves a restore for a server or another command to notice. */
+  isReadOnly?: boolean | undefined;
 }

@@ -38,6 +38,7 @@ export async function sweep(
     'browserSignIns',
     'clientChanges',
     'pageAnswers',
+    'formerSecrets',
   ] as const)
     await deleteBefore(table, 'expiresAtMs', nowMs);
   for (const table of ['revocations', 'endings', 'storedTokens'] as const)
@@ -71,7 +72,9 @@ export async function sweep(
   const oldest = await newestEntryPast(db, audit.auditMaxRows);
   if (!oldest) return;
   // Found aside, since a million changes may stand before the first of them.
-  const signIns = db('audit').where('id', '<=', oldest.id).where('event', 'like', 'sign-in.%');
+  const signIns = db('audit')
+    .where('id', '<=', oldest.id)
+    .whereRaw("(event like 'sign-in.%' or event = 'session.started')");
   const excess = await idsOf(db, signIns.limit(BATCH * MAX_BATCHES).select('id'));
   await inBatches(excess, BATCH, (ids) => db('audit').whereIn('id', ids).delete());
 }

@@ -1,6 +1,7 @@
 import type { SessionRenewer } from '../sessions/renewal.js';
 import { newSession, type Session } from '../sessions/session.js';
 import type { Sessions } from '../sessions/sessions.js';
+import type { SignInLog } from '../storage/audit.js';
 import type { Store } from '../storage/store.js';
 import type { Watcher } from '../storage/watcher.js';
 import { requireReachFor } from './audiences.js';
@@ -31,6 +32,7 @@ interface IssuerServices {
   signer: TokenSigner;
   sessions: Sessions;
   renewer: SessionRenewer;
+  log: SignInLog;
 }
 
 type PlanOf<Kind> = Extract<SessionPlan, { kind: Kind }>;
@@ -53,7 +55,7 @@ export class TokenIssuer {
   }
 
   async #begin(authorization: UserAuthorization, plan: PlanOf<'new'>): Promise<TokenResponse> {
-    const { store, watcher, sessions } = this.services;
+    const { store, watcher, sessions, log } = this.services;
     const { client, scopes, reach, signIn, device } = authorization;
     const { user, amr, atMs: signedInAtMs, browserId } = signIn;
     const { id, refreshable, audiences, write = sessions.insert } = plan;
@@ -76,6 +78,14 @@ export class TokenIssuer {
     );
     const response = await this.#tokens(authorization, refreshable ? session : undefined);
     await write(session);
+    const detail = { session: session.id, clientId: client.id };
+    log.record({
+      event: 'session.started',
+      actor: `client:${client.id}`,
+      subject: user.username,
+      address: device?.address ?? undefined,
+      detail,
+    });
     return response;
   }
 

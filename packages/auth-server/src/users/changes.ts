@@ -1,8 +1,8 @@
-import { isDeepStrictEqual } from 'node:util';
 import { isDuplicate } from '@keyturn/service/database/errors';
 import { conflict, notFound, type Problem } from '@keyturn/service/problem';
 import { announceEnding } from '../clients/logout-targets.js';
 import { type AuditedStore, type Change, change } from '../storage/change.js';
+import { changedNames, type Difference, differences, recordOf, type Voided } from '../storage/differences.js';
 import { newId } from '../storage/ids.js';
 import { evictImport, seemsImporting } from '../storage/import-lease.js';
 import { nameKey } from '../storage/name-key.js';
@@ -14,6 +14,7 @@ import { findAddressOwner, findUserById } from './queries.js';
 import { ensureRoles } from './roles.js';
 import { writeNewUsers, writeUserFields } from './rows.js';
 import { authoritiesOf, DATABASE_SOURCE, identitySubject, newUser, type User } from './user.js';
+import { userView } from './view.js';
 
 /** Runs a write that gives a user this name. */
 async function claimName(work: Change, name: string, write: () => Promise<void>): Promise<void> {
@@ -42,6 +43,17 @@ async function claimAddress(work: Change, { id, email, emailVerified, source }: 
   await patchUser(work, owner, 'user.address-reassigned', { emailVerified: false });
 }
 
+/** One who is added or removed is compared with one who has nothing. */
+export function userDifferences(before: User | undefined, after: User | undefined): Difference[] {
+  const { id, username, createdAtMs } = (before ?? after) as User;
+  const blank = newUser({ id, username, createdAtMs });
+  const viewOf = (user: User): object => {
+    const { authorities, granted, ...view } = userView(user);
+    return { ...view, authorities: granted, sourceAuthorities: user.profile?.authorities ?? [] };
+  };
+  return differences(viewOf(before ?? blank), viewOf(after ?? blank));
+}
+
 export async function insertUser(work: Change, fields: Partial<User> & Pick<User, 'username'>): Promise<User> {
   const user = newUser({ createdAtMs: work.nowMs, ...fields });
   await claimAddress(work, user);
@@ -51,6 +63,7 @@ export async function insertUser(work: Change, fields: Partial<User> & Pick<User
     source: user.source,
     authorities: user.authorities,
     admin: user.admin,
+    changes: recordOf(userDifferences(undefined, user)),
   });
   return user;
 }
@@ -64,24 +77,35 @@ async function revokeTokens(work: Change, user: User): Promise<void> {
 const announceUserEnding = (work: Change, { id, sessionStamp }: User): Promise<void> =>
   announceEnding(work, { of: 'user', userId: id, userStamp: sessionStamp });
 
+export function voidedByUserChange(before: User, after: User): Voided {
+  const endsSessions =
+    (before.enabled && !after.enabled) ||
+    after.passwordHash !== before.passwordHash ||
+    (after.totpSecret === null) !== (before.totpSecret === null);
+  if (endsSessions) return 'sessions';
+  const kept = authoritiesOf(after);
+  const losesAccess =
+    after.username !== before.username ||
+    (before.admin && !after.admin) ||
+    authoritiesOf(before).some((name) => !kept.includes(name));
+  return losesAccess ? 'access tokens' : 'nothing';
+}
+
+/** The event for an operator's edit: disabling and enabling have their own. */
+export const EDITED = 'user.updated';
+
 /** Every change to a user comes through here, so that what it must revoke is decided in one place. */
 export async function patchUser(work: Change, before: User, event: string, patch: Partial<User>): Promise<User> {
   const after = { ...before, ...patch };
+  const voided = voidedByUserChange(before, after);
   // A user whom the backup has as disabled may have been enabled in the history that was lost.
   const isDisabled = patch.enabled === false && (before.enabled || (await hasFormerTimelines(work)));
-  const endsSessions =
-    patch.sessionsEndedAtMs !== undefined ||
-    isDisabled ||
-    after.passwordHash !== before.passwordHash ||
-    (after.totpSecret === null) !== (before.totpSecret === null);
-  const kept = authoritiesOf(after);
+  const endsSessions = patch.sessionsEndedAtMs !== undefined || isDisabled || voided === 'sessions';
+  const changed = changedNames(before, patch);
+  if (changed.length === 0 && !endsSessions) return before;
   const isRenamed = after.username !== before.username;
   const hasNewAddress = after.email !== before.email;
-  const losesAccess =
-    endsSessions ||
-    isRenamed ||
-    (before.admin && !after.admin) ||
-    authoritiesOf(before).some((name) => !kept.includes(name));
+  const losesAccess = endsSessions || voided !== 'nothing';
   const update = {
     ...(hasNewAddress && { emailVerified: false }),
     ...patch,
@@ -91,7 +115,6 @@ export async function patchUser(work: Change, before: User, event: string, patch
     ...(endsSessions && { sessionStamp: newId(), sessionsEndedAtMs: work.nowMs }),
     ...(losesAccess && { tokenStamp: newId() }),
   };
-  if (Object.keys(update).length === 0) return before;
   if (endsSessions) {
     await noteEnding(work, `user ${before.id}`);
     await announceUserEnding(work, before);
@@ -105,14 +128,12 @@ export async function patchUser(work: Change, before: User, event: string, patch
     await dropActions(work.db, { userId: before.id });
   await queueNoticesOfChange(work, before, updated);
   if (patch.authorities) await ensureRoles(work, after.authorities);
-  const detail = {
-    changed: Object.keys(patch).filter(
-      (name) => !isDeepStrictEqual(after[name as keyof User], before[name as keyof User]),
-    ),
-    authorities: patch.authorities || patch.profile ? kept : undefined,
+  const switched = isDisabled ? 'user.disabled' : changed.includes('enabled') && 'user.enabled';
+  await work.audit((event === EDITED && switched) || event, before.username, {
+    changed,
+    changes: recordOf(userDifferences(before, updated)),
     renamedTo: isRenamed ? after.username : undefined,
-  };
-  await work.audit(event, before.username, detail);
+  });
   return updated;
 }
 
@@ -154,5 +175,5 @@ export async function deleteUser(work: Change, id: string): Promise<void> {
   await dropActions(work.db, { userId: id });
   await revokeTokens(work, user);
   await announceUserEnding(work, user);
-  await work.audit('user.removed', user.username);
+  await work.audit('user.removed', user.username, { changes: recordOf(userDifferences(user, undefined)) });
 }

@@ -19,6 +19,10 @@ export function listOf<Item extends z.ZodType>(item: Item): z.ZodType<z.output<I
     .overwrite((items) => [...new Set(items)]);
 }
 
+/** For a new name. URLs drop these two from a path, so the admin API's routes for it would lead to something else. */
+export const addressable = (name: z.ZodString): z.ZodString =>
+  name.refine((text) => text !== '.' && text !== '..', 'cannot be . or ..');
+
 export const username = plainText(MAX_NAME_LENGTH);
 export const authorityName = plainText(128);
 export const authorityList = listOf(authorityName);

@@ -5,10 +5,10 @@ import { notFound } from '@keyturn/service/problem';
 import { idsOf } from '../storage/in-batches.js';
 import { nameKey } from '../storage/name-key.js';
 import { type Page, type PageRequest, pageOf } from '../storage/paging.js';
-import { containing } from '../storage/sql.js';
+import { containing, hasText } from '../storage/sql.js';
 import type { UserRow } from './rows.js';
 import { userFromRow } from './rows.js';
-import type { User } from './user.js';
+import { DATABASE_SOURCE, type User } from './user.js';
 import { type UserView, userView } from './view.js';
 
 /** An import writes its users in small batches and then shows them all at once. */
@@ -78,11 +78,10 @@ export async function listUsers(
     .orderBy('nameKey')
     .limit(limit + 1);
   if (after) query.where('nameKey', '>', after);
-  if (search) {
-    query.whereRaw(`("nameKey" like ? escape '!' or lower(email) like lower(?) escape '!')`, [
-      containing(nameKey(search)),
-      containing(search),
-    ]);
+  // Each word by itself, so that a full name is found in either order.
+  for (const word of search?.split(/[\s,]+/).filter(Boolean) ?? []) {
+    const details = `coalesce(email, '') || ' ' || coalesce("firstName", '') || ' ' || coalesce("lastName", '')`;
+    query.whereRaw(`("nameKey" like ? escape '!' or ?)`, [containing(nameKey(word)), hasText(db, details, word)]);
   }
   return pageOf(
     await readAside<UserRow>(db, query),
@@ -90,6 +89,19 @@ export async function listUsers(
     (row) => row.nameKey,
     (row) => userView(userFromRow(row)),
   );
+}
+
+/** The ids of two of the administrators who can sign in, which tells whether one of them is the last. */
+export function someAdministrators(db: Database): Promise<string[]> {
+  return db('users')
+    .where({ admin: 1, enabled: 1 })
+    .whereRaw(`(source <> ? or "passwordHash" is not null)`, [DATABASE_SOURCE])
+    .limit(2)
+    .pluck('id');
+}
+
+export async function isLastAdministrator(db: Database, { id, admin }: User): Promise<boolean> {
+  return admin && (await someAdministrators(db)).join() === id;
 }
 
 /** How many users were imported, and how many of them still have the hash they came with. */

@@ -1,10 +1,13 @@
 import { readAside } from '@keyturn/service/database/aside';
 import type { Database } from '@keyturn/service/database/open';
 import { conflict, notFound } from '@keyturn/service/problem';
+import type { Knex } from 'knex';
+import { z } from 'zod';
 import { type AuditedStore, type Change, change } from '../storage/change.js';
+import { differences, recordOf } from '../storage/differences.js';
 import { newId } from '../storage/ids.js';
 import { type Page, type PageRequest, pageOf } from '../storage/paging.js';
-import { containing, insertRows } from '../storage/sql.js';
+import { containing, hasText, insertRows } from '../storage/sql.js';
 
 /** An authority that has been granted at some time, with what it is for. */
 export interface Role {
@@ -47,7 +50,7 @@ export async function listRoles(
     .orderBy('name')
     .limit(limit + 1);
   if (after) query.where('name', '>', after);
-  if (search) query.whereRaw("lower(name) like lower(?) escape '!'", [containing(search)]);
+  if (search) query.where(hasText(db, 'name', search));
   return pageOf(
     await readAside<Role>(db, query),
     limit,
@@ -56,20 +59,45 @@ export async function listRoles(
   );
 }
 
-export function describeRole(audited: AuditedStore, name: string, description: string): Promise<Role> {
-  return change(audited, async (work) => {
-    await ensureRoles(work, [name]);
-    const [role] = await work.db<Role>('roles').where({ name }).update({ description }).returning(COLUMNS);
-    await work.audit('role.described', name);
-    return role as Role;
-  });
+export async function requireRole(db: Database, name: string): Promise<Role> {
+  const [role] = await findRoles(db, [name]);
+  if (!role) throw notFound(`No role is named ${name}`);
+  return role;
 }
 
+export const roleDescription = z.string().max(1000);
+
+export interface RoleFields {
+  description: string;
+  /** The `owner` of the file from which `apply` made it. */
+  owner: string | null;
+}
+
+export const BLANK_ROLE: RoleFields = { description: '', owner: null };
+
+/** Adds the role if there is none. What `fields` lacks stays as it is. */
+export async function putRole(work: Change, name: string, fields: Partial<RoleFields>): Promise<Role> {
+  const before: RoleFields | undefined = await work.db('roles').where({ name }).first('description', 'owner');
+  await ensureRoles(work, [name]);
+  const after = { ...BLANK_ROLE, ...before, ...fields };
+  const changes = recordOf(differences(before ?? BLANK_ROLE, after));
+  if (changes) await work.db('roles').where({ name }).update(after);
+  if (changes || !before) await work.audit('role.described', name, changes && { changes });
+  return requireRole(work.db, name);
+}
+
+export async function deleteRole({ db, audit }: Change, name: string): Promise<void> {
+  const [role] = await db('roles').where({ name }).delete().returning(['description', 'owner']);
+  const changes = recordOf(differences(role, BLANK_ROLE));
+  await audit('role.removed', name, changes && { changes });
+}
+
+/** The users who may have been granted it. Their `authorities` tell. */
+export const holdersOf = (db: Database, name: string): Knex.QueryBuilder =>
+  db('users').whereRaw("authorities like ? escape '!'", [containing(JSON.stringify(name))]);
+
 async function isGranted(db: Database, name: string): Promise<boolean> {
-  const candidates = db('users')
-    .whereRaw("authorities like ? escape '!'", [containing(JSON.stringify(name))])
-    .distinct('authorities');
-  const rows = await readAside<{ authorities: string }>(db, candidates);
+  const rows = await readAside<{ authorities: string }>(db, holdersOf(db, name).distinct('authorities'));
   return rows.some(({ authorities }) => JSON.parse(authorities).includes(name));
 }
 
@@ -84,9 +112,9 @@ export async function removeRole(audited: AuditedStore, name: string): Promise<v
   });
   const stillGranted = conflict(`Users still have ${name}; take it from them first`);
   if (await isGranted(audited.db, name)) throw stillGranted;
-  await change(audited, async ({ db, audit }) => {
-    if ((await db('roles').where({ name, removalId }).delete()) === 0)
-      throw (await db('roles').where({ name }).first()) ? stillGranted : notFound(`No role is named ${name}`);
-    await audit('role.removed', name);
+  await change(audited, async (work) => {
+    await requireRole(work.db, name);
+    if (!(await work.db('roles').where({ name, removalId }).first())) throw stillGranted;
+    await deleteRole(work, name);
   });
 }

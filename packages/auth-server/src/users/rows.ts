@@ -47,6 +47,7 @@ export function userFromRow(row: UserRow): User {
     imported: row.imported,
     importedAs: row.importedAs,
     isSelfMade: row.isSelfMade === 1,
+    owner: row.owner,
     createdAtMs: row.createdAtMs,
   };
 }

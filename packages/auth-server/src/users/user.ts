@@ -47,6 +47,8 @@ export interface User {
   importedAs: string | null;
   /** They signed up, so nobody else has seen the address that they gave. */
   isSelfMade: boolean;
+  /** The `owner` of the file from which `apply` made them. */
+  owner: string | null;
   createdAtMs: number;
 }
 
@@ -82,6 +84,7 @@ export function newUser(fields: Partial<User> & Pick<User, 'username' | 'created
     imported: null,
     importedAs: null,
     isSelfMade: false,
+    owner: null,
     ...fields,
   };
 }

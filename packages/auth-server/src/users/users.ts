@@ -5,8 +5,17 @@ import type { Passwords } from '../passwords/passwords.js';
 import { requireGoodPassword } from '../passwords/policy.js';
 import { type AuditedStore, type Change, change } from '../storage/change.js';
 import { nameKey } from '../storage/name-key.js';
-import { deleteUser, insertUser, nameTaken, updateOwnAccount, updateUser } from './changes.js';
-import { attributeKey, attributeValue, authorityList, email, plainText, userAttributes, username } from './fields.js';
+import { deleteUser, EDITED, insertUser, nameTaken, updateOwnAccount, updateUser } from './changes.js';
+import {
+  addressable,
+  attributeKey,
+  attributeValue,
+  authorityList,
+  email,
+  plainText,
+  userAttributes,
+  username,
+} from './fields.js';
 import { namedValues } from './named-values.js';
 import { findAddressOwner, findRenamedUsers, requireUser } from './queries.js';
 import { DATABASE_SOURCE, type User } from './user.js';
@@ -26,13 +35,16 @@ const editable = {
   admin: z.boolean().optional(),
 };
 export const userInput = z.strictObject({
-  username,
+  username: addressable(username),
   password: z.string().optional(),
   temporary: z.boolean().optional().describe('The user must replace the password at their first sign-in'),
   source: z.string().optional(),
   ...editable,
 });
-export const userPatch = z.strictObject({ username: username.optional().describe('Renames the user'), ...editable });
+export const userPatch = z.strictObject({
+  username: addressable(username).optional().describe('Renames the user'),
+  ...editable,
+});
 
 function definedFields({ attributes: changes, ...patch }: z.output<typeof userPatch>, before?: User): Partial<User> {
   const kept = changes && Object.entries({ ...before?.attributes, ...changes }).filter(([, value]) => value !== null);
@@ -74,11 +86,11 @@ interface AddOptions {
 export class Users {
   constructor(
     private readonly passwords: Passwords,
-    private readonly options: UserRules,
+    readonly rules: UserRules,
   ) {}
 
   requireGoodPassword(password: string, name: string): Promise<void> {
-    return requireGoodPassword(password, name, this.options.passwordMinLength);
+    return requireGoodPassword(password, name, this.rules.passwordMinLength);
   }
 
   async #hash(password: string, name: string): Promise<string> {
@@ -88,7 +100,7 @@ export class Users {
 
   /** A name goes before an address at sign-in, so it would shut the address's owner out. */
   async #requireNobodysAddress({ db }: Change, name: string, userId?: string): Promise<void> {
-    const owner = this.options.signInByEmail ? await findAddressOwner(db, name) : undefined;
+    const owner = this.rules.signInByEmail ? await findAddressOwner(db, name) : undefined;
     if (owner && owner.id !== userId) throw nameTaken(name);
   }
 
@@ -99,8 +111,8 @@ export class Users {
   ): Promise<User> {
     const { username, password, temporary = false, source = DATABASE_SOURCE, ...rest } = parsed(userInput, input);
     const isLocal = source === DATABASE_SOURCE;
-    if (!isLocal && !this.options.sourceNames.includes(source)) {
-      throw invalid(`No sign-in source is named ${source}; signIn has: ${this.options.sourceNames.join(', ')}`);
+    if (!isLocal && !this.rules.sourceNames.includes(source)) {
+      throw invalid(`No sign-in source is named ${source}; signIn has: ${this.rules.sourceNames.join(', ')}`);
     }
     if (!isLocal && (password !== undefined || isInvited))
       throw invalid(`The password of a ${source} user is kept there, not here`);
@@ -127,9 +139,8 @@ export class Users {
   }
 
   async update(audited: AuditedStore, name: string, patch: z.input<typeof userPatch>): Promise<User> {
-    const event = patch.enabled === undefined ? 'user.updated' : patch.enabled ? 'user.enabled' : 'user.disabled';
     const changed = parsed(userPatch, patch);
-    return updateUser(audited, (await requireUser(audited.db, name)).id, event, async (user, work) => {
+    return updateUser(audited, (await requireUser(audited.db, name)).id, EDITED, async (user, work) => {
       if (changed.username !== undefined && changed.username !== user.username) {
         if (user.source !== DATABASE_SOURCE)
           throw conflict(`The name of ${user.username} comes from ${user.source}; change it there`);

@@ -6,7 +6,7 @@ import { authoritiesOf } from './user.js';
 export interface UserView
   extends Pick<
     User,
-    'id' | 'username' | 'email' | 'emailVerified' | 'firstName' | 'lastName' | 'attributes' | 'source'
+    'id' | 'username' | 'email' | 'emailVerified' | 'firstName' | 'lastName' | 'attributes' | 'source' | 'owner'
   > {
   authorities: readonly string[];
   /** Those of `authorities` that were granted in Keyturn. */
@@ -37,6 +37,7 @@ export function userView(user: User): UserView {
     secondFactor: user.totpSecret !== null,
     passwordFormat: user.passwordHash && hashFormat(user.passwordHash),
     temporaryPassword: user.passwordIsTemporary,
+    owner: user.owner,
     createdAt: isoTime(user.createdAtMs),
   };
 }

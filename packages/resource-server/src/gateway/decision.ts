@@ -1,5 +1,6 @@
 import { type Authenticator, allOf, authenticated, GuardError, type Principal } from '@keyturn/guard';
 import { allow } from '@keyturn/guard/koa';
+import { namingClient } from '@keyturn/service/http/routes';
 import { invalid } from '@keyturn/service/problem';
 import type Koa from 'koa';
 import { usesBasic } from '../credentials/basic.js';
@@ -41,13 +42,15 @@ export function decider(settings: Settings, rules: readonly PathRule[], authenti
     // Koa would take an empty address as unset, and use the peer's.
     ctx.request.ip = address || 'unknown';
     if (!rule.isPublic) {
-      await allow(settings.modes.includes('none') ? authenticated : rule)(ctx, async () => {});
+      await allow(namingClient(settings.modes.includes('none') ? authenticated : rule))(ctx, async () => {});
       return { principal: ctx.state.principal, isPublic: false };
     }
     // A public route is still told who calls, when that is known. Basic credentials may be the upstream's own.
     if (usesBasic(ctx)) return { principal: undefined, isPublic: true };
     try {
-      return { principal: await authenticator.authenticate(ctx.req), isPublic: false };
+      const principal = await authenticator.authenticate(ctx.req);
+      ctx.state.clientId = principal.clientId;
+      return { principal, isPublic: false };
     } catch (error) {
       if (error instanceof GuardError) return { principal: undefined, isPublic: true };
       throw error;

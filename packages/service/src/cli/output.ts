@@ -1,6 +1,6 @@
 import { printable } from '../text.js';
 
-function cell(value: unknown): string {
+export function cell(value: unknown): string {
   if (value === undefined || value === null || value === '') return '-';
   if (Array.isArray(value)) return value.length > 0 ? value.map(cell).join(' ') : '-';
   if (typeof value === 'boolean') return value ? 'yes' : 'no';

@@ -22,9 +22,12 @@ export async function readBody(ctx: Koa.Context): Promise<Buffer> {
   }
 }
 
-export async function readJson(ctx: Koa.Context): Promise<unknown> {
+/** With `isOptional`, no body at all is read as `{}`. */
+export async function readJson(ctx: Koa.Context, { isOptional = false } = {}): Promise<unknown> {
+  const optional = isOptional ? await readBody(ctx) : undefined;
+  if (optional?.length === 0) return {};
   if (!ctx.is('json', '+json')) throw new HttpError(415, 'invalid_request', 'Send a JSON body, as application/json');
-  const body = await readBody(ctx);
+  const body = optional ?? (await readBody(ctx));
   const decode = await decoderFor(typeParameter(ctx.get('content-type'), 'charset'));
   const text = decode(body, 'The body');
   try {

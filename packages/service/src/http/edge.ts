@@ -80,7 +80,8 @@ export function edge({ settings, logger, allowsOrigin, answer, observe }: EdgeOp
     observe(route, status, ms / 1000);
     // A page may have shown its failure by itself.
     const { code, cause }: Partial<HttpError> = failure ?? ctx.state.shownFailure ?? {};
-    const line = { requestId, method, route, status, ms: Math.round(ms), error: code, err: cause };
+    const clientId: string | undefined = ctx.state.clientId;
+    const line = { requestId, method, route, clientId, status, ms: Math.round(ms), error: code, err: cause };
     logger[levelOf(route, status)](line, 'request');
   };
 }

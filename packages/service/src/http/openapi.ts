@@ -53,7 +53,7 @@ function operation(route: Route, schemes: string[]): object {
     tags: [route.path.split('/')[1]],
     security: accepted.map((name) => ({ [name]: [] })),
     parameters: parametersOf(route),
-    requestBody: request && { required: true, ...request },
+    requestBody: request && { required: !route.isBodyOptional, ...request },
     responses: {
       [status]: { description: 'Done', ...(response && content(response, 'output')) },
       default: { description: 'Refused or failed', ...content(ERROR, 'output') },

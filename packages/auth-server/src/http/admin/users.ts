@@ -1,26 +1,42 @@
 import type { RouteContext } from '@keyturn/guard/koa';
 import { pathParameter, type Route, route } from '@keyturn/service/http/routes';
 import { invalid } from '@keyturn/service/problem';
-import { parsed } from '@keyturn/service/validate';
 import { z } from 'zod';
 import { invite, issueLink, type OperatorPurpose } from '../../account/operator-links.js';
-import { authorityName } from '../../users/fields.js';
-import { listUsers, requireUser } from '../../users/queries.js';
-import { describeRole, findRoles, listRoles, removeRole } from '../../users/roles.js';
+import type { AuditedStore } from '../../storage/change.js';
+import { untieUsers } from '../../users/identities.js';
+import { isLastAdministrator, listUsers, requireUser } from '../../users/queries.js';
+import { findRoles } from '../../users/roles.js';
 import { resetSecondFactor } from '../../users/second-factor.js';
 import type { User } from '../../users/user.js';
-import { userInput, userPatch } from '../../users/users.js';
-import { userView } from '../../users/view.js';
+import { type UserView, userView } from '../../users/view.js';
 import { auditedStoreOf, type RouteServices } from '../context.js';
 import { mayReadUsers, mayWrite, paging } from './access.js';
+import * as answers from './answers.js';
+import { forcing, lockout, requireVersion, setVersion } from './edits.js';
+import { handOver, inputIn, newUserBody, patchIn, userEditBody } from './user-bodies.js';
 
-const handOver = z.boolean().optional().describe('Answer with the link instead of mailing it');
-const sentLink = z.object({ mailedTo: z.string().nullable(), link: z.string().nullable() });
+function withVersion(ctx: RouteContext, user: User): UserView {
+  const view = userView(user);
+  setVersion(ctx, view);
+  return view;
+}
 
 export function userRoutes(services: RouteServices): Route[] {
-  const { store, users, limits } = services;
+  const { store, users, limits, chain } = services;
   const name = (ctx: RouteContext): string => pathParameter(ctx, 'name');
   const named = (ctx: RouteContext): Promise<User> => requireUser(store.db, name(ctx));
+
+  /** `wayBack`: the change takes the admin API from the user, and this command would give it back. */
+  const guarded = (ctx: RouteContext, wayBack?: string | false): AuditedStore => ({
+    ...auditedStoreOf(services, ctx),
+    async precondition(db) {
+      const user = await requireUser(db, name(ctx));
+      requireVersion(ctx, userView(user), user.username);
+      if (wayBack && (await isLastAdministrator(db, user)))
+        throw lockout(`${user.username} is the last administrator, so nobody could sign in to the console`, wayBack);
+    },
+  });
   const action = (method: Route['method'], path: string, summary: string, handle: Route['handle']): Route => ({
     method,
     path: `/admin/users/:name${path}`,
@@ -36,18 +52,19 @@ export function userRoutes(services: RouteServices): Route[] {
       summary,
       rule: mayWrite,
       body: z.strictObject({ handOver }),
-      response: sentLink,
+      isBodyOptional: true,
+      response: answers.sentLink,
       status: 200,
-      handle: async (ctx, { body }) =>
-        issueLink(services, auditedStoreOf(services, ctx), await named(ctx), purpose, body),
+      handle: async (ctx, { body }) => issueLink(services, guarded(ctx), await named(ctx), purpose, body),
     });
   return [
     route({
       method: 'GET',
       path: '/admin/users',
-      summary: 'List users, by name or e-mail address',
+      summary: 'List users, by user name, full name or e-mail address',
       rule: mayReadUsers,
-      query: z.object(paging),
+      query: z.strictObject(paging),
+      response: answers.pageOf(answers.listedUser),
       async handle(_ctx, { query }) {
         const { items, next } = await listUsers(store.db, query);
         const roles = await findRoles(store.db, [...new Set(items.flatMap((user) => user.granted))]);
@@ -62,30 +79,58 @@ export function userRoutes(services: RouteServices): Route[] {
       path: '/admin/users',
       summary: 'Add a user',
       rule: mayWrite,
-      body: userInput.extend({ invite: z.boolean().optional().describe('Instead of a password'), handOver }),
+      body: newUserBody,
+      response: answers.addedUser,
       status: 201,
-      async handle(ctx, { body: { invite: isInvited, handOver, ...input } }) {
+      async handle(ctx, { body }) {
         const audited = auditedStoreOf(services, ctx);
-        if (handOver && !isInvited) throw invalid('handOver goes with invite');
-        if (!isInvited) return userView(await users.add(audited, input));
-        const { user, sent } = await invite(services, audited, input, { handOver });
-        return { ...userView(user), ...sent };
+        if (body.handOver && !body.invite) throw invalid('handOver goes with invite');
+        if (!body.invite) return withVersion(ctx, await users.add(audited, inputIn(body)));
+        const { user, sent } = await invite(services, audited, inputIn(body), body);
+        return { ...withVersion(ctx, user), ...sent };
       },
     }),
-    {
+    route({
       method: 'GET',
       path: '/admin/users/:name',
-      summary: 'Show a user',
+      summary: 'Show a user. Send its ETag as If-Match to have a stale change refused',
       rule: mayReadUsers,
-      handle: (ctx) => named(ctx).then(userView),
-    },
+      response: answers.user,
+      handle: async (ctx) => withVersion(ctx, await named(ctx)),
+    }),
     route({
       method: 'PATCH',
       path: '/admin/users/:name',
       summary: 'Change, rename, disable or enable a user',
       rule: mayWrite,
-      body: userPatch,
-      handle: async (ctx, { body }) => userView(await users.update(auditedStoreOf(services, ctx), name(ctx), body)),
+      query: forcing,
+      body: userEditBody,
+      response: answers.user,
+      async handle(ctx, { query, body }) {
+        const stored = userView(await named(ctx));
+        requireVersion(ctx, stored, stored.username);
+        const wayBack =
+          body.admin === false ? 'keyturn admin add NAME' : body.enabled === false && 'keyturn users enable NAME';
+        return withVersion(
+          ctx,
+          await users.update(guarded(ctx, !query.force && wayBack), name(ctx), patchIn(body, stored)),
+        );
+      },
+    }),
+    route({
+      method: 'DELETE',
+      path: '/admin/users/:name',
+      summary: 'Remove a user',
+      rule: mayWrite,
+      query: forcing,
+      status: 204,
+      handle(ctx, { query }) {
+        if (ctx.path.endsWith('/'))
+          throw invalid(
+            'The path ends in a slash, as it does when a URL has dropped an authority named "..". To remove the user, leave the slash out; to take that authority away, PATCH granted',
+          );
+        return users.remove(guarded(ctx, !query.force && 'keyturn admin add NAME --password-stdin'), name(ctx));
+      },
     }),
     route({
       method: 'PUT',
@@ -94,52 +139,39 @@ export function userRoutes(services: RouteServices): Route[] {
       rule: mayWrite,
       body: z.strictObject({ password: z.string(), temporary: z.boolean().default(false) }),
       status: 204,
-      handle: async (ctx, { body }) =>
-        users.setPassword(auditedStoreOf(services, ctx), await named(ctx), body.password, body),
+      handle: async (ctx, { body }) => users.setPassword(guarded(ctx), await named(ctx), body.password, body),
     }),
     link('/invitation', 'invitation', 'Invite a user who has no password again'),
     link('/password-reset', 'reset', 'Send a link to choose a new password'),
     link('/email-verification', 'verification', 'Send a link to verify the address'),
-    action('DELETE', '', 'Remove a user', (ctx) => users.remove(auditedStoreOf(services, ctx), name(ctx))),
     action('PUT', '/authorities/:authority', 'Grant an authority', (ctx) =>
-      users.grant(auditedStoreOf(services, ctx), name(ctx), pathParameter(ctx, 'authority')),
+      users.grant(guarded(ctx), name(ctx), pathParameter(ctx, 'authority')),
     ),
     action('DELETE', '/authorities/:authority', 'Take an authority away', (ctx) =>
-      users.ungrant(auditedStoreOf(services, ctx), name(ctx), pathParameter(ctx, 'authority')),
+      users.ungrant(guarded(ctx), name(ctx), pathParameter(ctx, 'authority')),
     ),
     action('POST', '/unlock', 'Clear failed attempts', async (ctx) =>
-      limits.unlock(auditedStoreOf(services, ctx), (await named(ctx)).username),
+      limits.unlock(guarded(ctx), (await named(ctx)).username),
     ),
     action('DELETE', '/second-factor', 'Reset the second factor', async (ctx) =>
-      resetSecondFactor(auditedStoreOf(services, ctx), await named(ctx)),
+      resetSecondFactor(guarded(ctx), await named(ctx)),
     ),
-    action('DELETE', '/sessions', 'End all of a user’s sessions', (ctx) =>
-      users.endSessions(auditedStoreOf(services, ctx), name(ctx)),
-    ),
+    action('DELETE', '/sessions', 'End all of a user’s sessions', (ctx) => users.endSessions(guarded(ctx), name(ctx))),
     route({
-      method: 'GET',
-      path: '/admin/roles',
-      summary: 'List roles',
-      rule: mayReadUsers,
-      query: z.object(paging),
-      handle: (_ctx, { query }) => listRoles(store.db, query),
+      method: 'POST',
+      path: '/admin/sources/:name/tie',
+      summary: 'Tie every stored user of a directory to their id there',
+      rule: mayWrite,
+      response: answers.tiedUsers,
+      handle: (ctx) => chain.tieUsers(name(ctx)),
     }),
     route({
-      method: 'PUT',
-      path: '/admin/roles/:name',
-      summary: 'Add or describe a role',
+      method: 'POST',
+      path: '/admin/sources/:name/untie',
+      summary: 'Before a directory is rebuilt with new ids: know its users by name until their next sign-in',
       rule: mayWrite,
-      body: z.strictObject({ description: z.string().max(1000).default('') }),
-      handle: (ctx, { body }) =>
-        describeRole(auditedStoreOf(services, ctx), parsed(authorityName, name(ctx), 'The name'), body.description),
+      response: answers.untiedUsers,
+      handle: async (ctx) => ({ untied: await untieUsers(auditedStoreOf(services, ctx), name(ctx)) }),
     }),
-    {
-      method: 'DELETE',
-      path: '/admin/roles/:name',
-      summary: 'Remove a role that nobody has',
-      rule: mayWrite,
-      status: 204,
-      handle: (ctx) => removeRole(auditedStoreOf(services, ctx), name(ctx)),
-    },
   ];
 }

@@ -25,12 +25,15 @@ export async function readClientCall(
 ): Promise<ClientCall> {
   const raw = { headers: ctx.req.headers, query: ctx.querystring, body: await readBody(ctx) };
   const { parameters, targets, secretSpellings, usedQuery } = await respell(raw, services.clients);
+  // An id that names no client is not logged: it may be a secret in the wrong field.
+  ctx.state.clientId = services.clients.get(parameters.client_id ?? '')?.id;
   return {
     parameters,
     targets,
     secretSpellings,
     ...deviceOf(services, ctx),
     admit(client) {
+      ctx.state.clientId = client.id;
       limitOriginTo(client, services.settings, ctx);
       if (usedQuery && !allowsQuery) admitQueryString(services.activity, client);
     },

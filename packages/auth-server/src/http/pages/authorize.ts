@@ -20,6 +20,7 @@ export async function sendProviderAnswer(
   ctx: Koa.Context,
   { status, body, oidc }: ProviderContext,
 ): Promise<void> {
+  ctx.state.clientId ??= oidc.client?.clientId;
   await adoptBrowser(services, ctx, oidc.session?.accountId);
   ctx.body = body;
   ctx.status = status;
@@ -28,7 +29,9 @@ export async function sendProviderAnswer(
 export function authorizeRoutes(services: RouteServices, host: ProviderHost, pages: Pages): Route[] {
   return [
     pages.entry(PATHS.authorize, async (ctx) => {
-      ctx.state.wayOn = pages.wayToApp(String(ctx.query.client_id ?? ''), 'Back to');
+      const clientId = String(ctx.query.client_id ?? '');
+      ctx.state.clientId = services.clients.get(clientId)?.id;
+      ctx.state.wayOn = pages.wayToApp(clientId, 'Back to');
       const request = parametersAndTargets(queryFields(requireShortQuery(ctx.querystring)));
       await sendProviderAnswer(services, ctx, await requestAuthorization(host, services, ctx, request));
     }),

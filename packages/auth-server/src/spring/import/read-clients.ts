@@ -8,8 +8,8 @@ import {
   DEFAULT_CONFIG,
   defaultPkce,
   isCustomGrantName,
-  requireCoherent,
 } from '../../clients/client.js';
+import { requireCoherent } from '../../clients/coherence.js';
 import type { BareHash, ForeignHash } from '../../passwords/formats.js';
 import { isActive } from './barring.js';
 import { hashIn, identifierIn, listIn, secondsIn } from './cells.js';

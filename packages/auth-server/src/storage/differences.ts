@@ -1,0 +1,45 @@
+import { isDeepStrictEqual } from 'node:util';
+
+export interface Difference {
+  /** A map's entry is named with a dot, as in `attributes.region`. */
+  field: string;
+  old: unknown;
+  new: unknown;
+}
+
+/** What a change takes out of use. Ending sessions voids their access tokens too. */
+export type Voided = 'nothing' | 'access tokens' | 'sessions';
+
+const isMap = (value: unknown): value is object => value instanceof Object && !Array.isArray(value);
+
+/** As it would be stored, so that a member which is undefined counts as none. */
+const asStored = (value: unknown): unknown => JSON.parse(JSON.stringify(value ?? null));
+
+export const isSameValue = (a: unknown, b: unknown): boolean => isDeepStrictEqual(asStored(a), asStored(b));
+
+export function differences(before: object, after: object, prefix = ''): Difference[] {
+  const [olds, news] = [new Map(Object.entries(before)), new Map(Object.entries(after))];
+  return [...new Set([...olds.keys(), ...news.keys()])].flatMap((name) => {
+    const [field, old, now] = [prefix + name, olds.get(name) ?? null, news.get(name) ?? null];
+    if (isSameValue(old, now)) return [];
+    return isMap(old) && isMap(now) ? differences(old, now, `${field}.`) : [{ field, old, new: now }];
+  });
+}
+
+/** The names in `patch` whose values are not those of `before`. */
+export function changedNames<Subject extends object>(before: Subject, patch: Partial<Subject>): (keyof Subject)[] {
+  return (Object.keys(patch) as (keyof Subject)[]).filter((name) => !isSameValue(before[name], patch[name]));
+}
+
+const missingFrom = (list: unknown[], entries: unknown[]): unknown[] =>
+  entries.filter((entry) => !list.some((other) => isSameValue(other, entry)));
+
+/** For the audit log. Of a list it keeps the entries that came and went, unless only their order has changed. */
+export function recordOf(found: readonly Difference[]): Record<string, object> | undefined {
+  const entries = found.map(({ field, old, new: now }) => {
+    const areLists = Array.isArray(old) && Array.isArray(now);
+    const [added, removed] = areLists ? [missingFrom(old, now), missingFrom(now, old)] : [[], []];
+    return [field, added.length + removed.length > 0 ? { added, removed } : { old, new: now }];
+  });
+  return entries.length > 0 ? Object.fromEntries(entries) : undefined;
+}
