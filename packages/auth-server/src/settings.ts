@@ -54,7 +54,7 @@ const schema = z.strictObject({
   auditToStdout: flag.default(false),
   console: flag.default(true),
   consoleApiUrl: baseUrl.optional(),
-  brandName: z.string().min(1).max(60).default('Keyturn'),
+  brandName: z.string().trim().min(1).max(60).default('Keyturn'),
   brandLogo: httpUrl.optional(),
 });
 

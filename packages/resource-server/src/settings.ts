@@ -2,7 +2,8 @@ import { ExpressionError, expression } from '@keyturn/guard';
 import { duration } from '@keyturn/service/duration';
 import { invalid } from '@keyturn/service/problem';
 import { baseUrl, flag, httpUrl, isLoopback, list, serviceFields, whole } from '@keyturn/service/settings/fields';
-import { checkTransport, type Environment, loadSettings, type YamlFile } from '@keyturn/service/settings/load';
+import { checkTransport, type Environment, loadSettings } from '@keyturn/service/settings/load';
+import type { YamlFile } from '@keyturn/service/settings/yaml';
 import { z } from 'zod';
 import { type PathRule, parseMatch, unreachableRule } from './gateway/rules.js';
 
@@ -52,7 +53,7 @@ const schema = z.strictObject({
   callerTimeout: timeout.prefault('60s'),
   allowEncodedSlash: flag.default(false),
   rules: z
-    .array(z.strictObject({ match: z.string(), access: z.string(`must be an expression. ${QUOTE_IT}`) }))
+    .array(z.strictObject({ match: z.string().trim(), access: z.string(`must be an expression. ${QUOTE_IT}`).trim() }))
     .optional(),
 });
 
