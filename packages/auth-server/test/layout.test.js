@@ -8,6 +8,7 @@ const SOURCE = join(import.meta.dirname, '../src');
 const LAYERS = [
   ['cli', 'index', 'server', 'assemble', 'background', 'demo', 'leak'],
   ['http'],
+  ['declared'],
   ['account'],
   ['settings'],
   ['spring'],

@@ -35,7 +35,7 @@ function recipientOf({ settings }: AccountServices, user: User, purpose: Operato
   return user.email && isMailable(user.email) ? user.email : undefined;
 }
 
-async function issue(
+export async function issueWithin(
   services: AccountServices,
   work: Change,
   user: User,
@@ -69,7 +69,7 @@ export function issueLink(
   return change(audited, async (work) => {
     const user = await findUserById(work.db, id);
     if (!user) throw notFound('The user has been removed');
-    return issue(services, work, user, purpose, options);
+    return issueWithin(services, work, user, purpose, options);
   });
 }
 
@@ -82,7 +82,7 @@ export async function invite(
 ): Promise<{ user: User; sent: SentLink }> {
   let sent: SentLink = { mailedTo: null, link: null };
   const andThen = async (work: Change, user: User): Promise<void> => {
-    sent = await issue(services, work, user, 'invitation', options);
+    sent = await issueWithin(services, work, user, 'invitation', options);
   };
   return { user: await services.users.add(audited, input, { isInvited: true, andThen }), sent };
 }

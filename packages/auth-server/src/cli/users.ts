@@ -7,7 +7,7 @@ import { consoleUrl } from '../clients/uris.js';
 import type { Services } from '../http/services.js';
 import { type AuditedStore, change } from '../storage/change.js';
 import { untieUsers } from '../users/identities.js';
-import { isLastAdministrator, listUsers, requireUser, someAdministrators } from '../users/queries.js';
+import { administratorIds, isLastAdministrator, listUsers, requireUser } from '../users/queries.js';
 import { resetSecondFactor } from '../users/second-factor.js';
 import { DATABASE_SOURCE, isStillInvited, type User } from '../users/user.js';
 import type { userPatch } from '../users/users.js';
@@ -70,7 +70,7 @@ function onUser(
       const wasLast = await isLastAdministrator(services.store.db, before);
       const user = ((await act(services, audited, before, argument)) ?? before) as User;
       print(command.opts(), userView(user), `${done.replace('%', () => argument)} ${user.username}.`);
-      if (wasLast && (await someAdministrators(services.store.db)).length === 0)
+      if (wasLast && (await administratorIds(services.store.db)).length === 0)
         warn('Warning: no administrator is left. Make one with: keyturn admin add NAME');
     }),
   );

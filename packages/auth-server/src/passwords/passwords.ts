@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { invalid } from '@keyturn/service/problem';
 import { ARGON2, hashArgon2, verifyArgon2 } from './argon2.js';
 import { DIGESTS, type DigestName, type ForeignHash, parseForeignHash, type SlowHash } from './formats.js';
 import type { HashQueue } from './queue.js';
@@ -6,8 +7,9 @@ import type { HashQueue } from './queue.js';
 const WRAPPED = /^\{wrapped:([\w-]+):([\w-]*)\}(.+)$/;
 
 const unpadded = (bytes: number): string => randomBytes(bytes).toString('base64').replaceAll('=', '');
+const OWN_PREFIX = `$argon2id$v=19$m=${ARGON2.memoryCost},t=${ARGON2.timeCost},p=${ARGON2.parallelism}$`;
 /** Costs what a real hash costs, and matches no password. */
-const DECOY = `$argon2id$v=19$m=${ARGON2.memoryCost},t=${ARGON2.timeCost},p=${ARGON2.parallelism}$${unpadded(16)}$${unpadded(32)}`;
+const DECOY = `${OWN_PREFIX}${unpadded(16)}$${unpadded(32)}`;
 
 /** Keyturn's own hashes are bare PHC strings; imported ones start with `{`. */
 export function isImportedHash(stored: string): boolean {
@@ -16,6 +18,15 @@ export function isImportedHash(stored: string): boolean {
 
 export function hashFormat(stored: string): string {
   return isImportedHash(stored) ? (/^\{(wrapped:[\w-]+|\w+)/.exec(stored)?.[1] ?? '') : 'argon2id';
+}
+
+/** A hash as it is to be stored: one that Keyturn has stored before, or a slow one from elsewhere. Throws otherwise. */
+export function storableHash(text: string): string {
+  const [, name, , inner] = WRAPPED.exec(text) ?? [];
+  const isWrapped = inner?.startsWith(OWN_PREFIX) === true && Object.hasOwn(DIGESTS, name ?? '');
+  const foreign = parseForeignHash(isWrapped ? inner : text, 'plain');
+  if (foreign.kind !== 'slow') throw invalid('must be an argon2, bcrypt, scrypt or PBKDF2 hash, as export writes it');
+  return isWrapped || text.startsWith(OWN_PREFIX) ? text : foreign.stored;
 }
 
 function check(stored: string, password: string): Promise<boolean> {

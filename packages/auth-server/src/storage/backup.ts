@@ -4,13 +4,13 @@ import { createInterface } from 'node:readline';
 import { pipeline } from 'node:stream/promises';
 import { createGunzip, createGzip } from 'node:zlib';
 import { appliedMigrations, openMigrated } from '@keyturn/service/database/migrate';
-import { type Database, type DatabaseLocation, isPostgres } from '@keyturn/service/database/open';
+import type { Database, DatabaseLocation } from '@keyturn/service/database/open';
 import { codeOf, conflict, invalid } from '@keyturn/service/problem';
 import { z } from 'zod';
 import { setCounters } from './counters.js';
 import { newId } from './ids.js';
 import { SCHEMA, TABLES } from './migrations.js';
-import { insertRows } from './sql.js';
+import { inSnapshot, insertRows } from './sql.js';
 import { RESTORED } from './whereabouts.js';
 
 const ROWS_PER_LINE = 1000;
@@ -55,10 +55,8 @@ export async function backUp(db: Database, file: string): Promise<RowCounts> {
   const counts: RowCounts = {};
   const partial = `${file}.${newId()}.partial`;
   try {
-    await db.transaction(
-      (trx) =>
-        pipeline(backupLines(trx, counts), createGzip(), createWriteStream(partial, { mode: 0o600, flush: true })),
-      isPostgres(db) ? { isolationLevel: 'repeatable read', readOnly: true } : {},
+    await inSnapshot(db, (trx) =>
+      pipeline(backupLines(trx, counts), createGzip(), createWriteStream(partial, { mode: 0o600, flush: true })),
     );
     await link(partial, file);
     return counts;

@@ -47,3 +47,8 @@ export function hasText(db: Database, expression: string, text: string, { isWhol
   const pattern = patternOf((character) => character.replace(/[*?[]/, '[$&]'));
   return db.raw(`(${expression}) glob ?`, [isWhole ? pattern : `*${pattern}*`]);
 }
+
+/** All that `read` sees is of one moment, while others go on writing. */
+export function inSnapshot<Result>(db: Database, read: (db: Database) => Promise<Result>): Promise<Result> {
+  return db.transaction(read, isPostgres(db) ? { isolationLevel: 'repeatable read', readOnly: true } : {});
+}

@@ -5,7 +5,7 @@ import { notFound } from '@keyturn/service/problem';
 import { idsOf } from '../storage/in-batches.js';
 import { nameKey } from '../storage/name-key.js';
 import { type Page, type PageRequest, pageOf } from '../storage/paging.js';
-import { containing, hasText } from '../storage/sql.js';
+import { containing, hasText, placeholders } from '../storage/sql.js';
 import type { UserRow } from './rows.js';
 import { userFromRow } from './rows.js';
 import { DATABASE_SOURCE, type User } from './user.js';
@@ -53,6 +53,37 @@ export async function findAddressOwner(db: Database, address: string): Promise<U
   return user?.emailVerified ? user : undefined;
 }
 
+export async function findAddressOwners(db: Database, addresses: readonly string[]): Promise<User[]> {
+  const keyIsAmong = `coalesce("emailKey", lower(email)) in (${placeholders(addresses.length)})`;
+  const query = db<UserRow>('users')
+    .where({ emailVerified: 1 })
+    .whereRaw(`email is not null and ${keyIsAmong} and ${VISIBLE}`, addresses.map(nameKey));
+  return (await query).map(userFromRow);
+}
+
+export async function findUsersByIds(db: Database, ids: readonly string[]): Promise<User[]> {
+  return (await db<UserRow>('users').whereIn('id', ids)).map(userFromRow);
+}
+
+export async function findUsersOwnedBy(db: Database, owner: string): Promise<User[]> {
+  return (await db<UserRow>('users').whereNotNull('owner').where({ owner })).map(userFromRow);
+}
+
+/** Every user, a page at a time and by name. */
+export async function* allUsers(db: Database): AsyncGenerator<User> {
+  for (let after = ''; ; ) {
+    const rows = await db<UserRow>('users')
+      .whereRaw(VISIBLE)
+      .where('nameKey', '>', after)
+      .orderBy('nameKey')
+      .limit(1000);
+    yield* rows.map(userFromRow);
+    const last = rows.at(-1);
+    if (!last) return;
+    after = last.nameKey;
+  }
+}
+
 export function untiedUserIds(db: Database, source: string): Promise<string[]> {
   return idsOf(db, db('users').where({ source, stableId: null }).whereRaw(VISIBLE).select('id'));
 }
@@ -91,17 +122,16 @@ export async function listUsers(
   );
 }
 
-/** The ids of two of the administrators who can sign in, which tells whether one of them is the last. */
-export function someAdministrators(db: Database): Promise<string[]> {
+/** The ids of those who can sign in. It reads every user. */
+export function administratorIds(db: Database): Promise<string[]> {
   return db('users')
     .where({ admin: 1, enabled: 1 })
     .whereRaw(`(source <> ? or "passwordHash" is not null)`, [DATABASE_SOURCE])
-    .limit(2)
     .pluck('id');
 }
 
 export async function isLastAdministrator(db: Database, { id, admin }: User): Promise<boolean> {
-  return admin && (await someAdministrators(db)).join() === id;
+  return admin && (await administratorIds(db)).join() === id;
 }
 
 /** How many users were imported, and how many of them still have the hash they came with. */

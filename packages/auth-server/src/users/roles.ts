@@ -75,6 +75,13 @@ export interface RoleFields {
 
 export const BLANK_ROLE: RoleFields = { description: '', owner: null };
 
+export async function readRoleFields(db: Database): Promise<Map<string, RoleFields>> {
+  const rows: (RoleFields & { name: string })[] = await db('roles')
+    .orderBy('id')
+    .select('name', 'description', 'owner');
+  return new Map(rows.map(({ name, ...fields }) => [name, fields]));
+}
+
 /** Adds the role if there is none. What `fields` lacks stays as it is. */
 export async function putRole(work: Change, name: string, fields: Partial<RoleFields>): Promise<Role> {
   const before: RoleFields | undefined = await work.db('roles').where({ name }).first('description', 'owner');
@@ -93,8 +100,13 @@ export async function deleteRole({ db, audit }: Change, name: string): Promise<v
 }
 
 /** The users who may have been granted it. Their `authorities` tell. */
-export const holdersOf = (db: Database, name: string): Knex.QueryBuilder =>
+const holdersOf = (db: Database, name: string): Knex.QueryBuilder =>
   db('users').whereRaw("authorities like ? escape '!'", [containing(JSON.stringify(name))]);
+
+export async function idsOfHolders(db: Database, name: string): Promise<string[]> {
+  const rows: { id: string; authorities: string }[] = await holdersOf(db, name).select('id', 'authorities');
+  return rows.filter(({ authorities }) => JSON.parse(authorities).includes(name)).map(({ id }) => id);
+}
 
 async function isGranted(db: Database, name: string): Promise<boolean> {
   const rows = await readAside<{ authorities: string }>(db, holdersOf(db, name).distinct('authorities'));

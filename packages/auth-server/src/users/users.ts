@@ -5,7 +5,7 @@ import type { Passwords } from '../passwords/passwords.js';
 import { requireGoodPassword } from '../passwords/policy.js';
 import { type AuditedStore, type Change, change } from '../storage/change.js';
 import { nameKey } from '../storage/name-key.js';
-import { deleteUser, EDITED, insertUser, nameTaken, updateOwnAccount, updateUser } from './changes.js';
+import { deleteUser, EDITED, insertUser, nameTaken, patchUser, updateOwnAccount, updateUser } from './changes.js';
 import {
   addressable,
   attributeKey,
@@ -121,33 +121,45 @@ export class Users {
     if (temporary && password === undefined) throw invalid('There is no password to be temporary');
     const passwordHash = password === undefined ? null : await this.#hash(password, username);
     return change(audited, async (work) => {
-      await this.#requireNobodysAddress(work, username);
-      const formerHolders = await findRenamedUsers(work.db, [nameKey(username)]);
-      const user = await insertUser(work, {
+      const fields = requireAddressToVerify(definedFields(rest));
+      const user = await this.insert(work, {
         username,
         source,
         passwordHash,
         passwordIsTemporary: temporary,
         isSelfMade,
-        // Keeps an old server's tokens, which know a user by name alone, from ever reaching this account.
-        sessionsEndedAtMs: isSelfMade || formerHolders.length > 0 ? work.nowMs : null,
-        ...requireAddressToVerify(definedFields(rest)),
+        ...fields,
       });
       await andThen?.(work, user);
       return user;
     });
   }
 
+  /** The part of `add` that is done within the change. */
+  async insert(work: Change, fields: Partial<User> & Pick<User, 'username'>): Promise<User> {
+    await this.#requireNobodysAddress(work, fields.username);
+    const formerHolders = await findRenamedUsers(work.db, [nameKey(fields.username)]);
+    // Keeps an old server's tokens, which know a user by name alone, from ever reaching this account.
+    const sessionsEndedAtMs = fields.isSelfMade || formerHolders.length > 0 ? work.nowMs : null;
+    return insertUser(work, { ...fields, sessionsEndedAtMs });
+  }
+
   async update(audited: AuditedStore, name: string, patch: z.input<typeof userPatch>): Promise<User> {
     const changed = parsed(userPatch, patch);
-    return updateUser(audited, (await requireUser(audited.db, name)).id, EDITED, async (user, work) => {
-      if (changed.username !== undefined && changed.username !== user.username) {
-        if (user.source !== DATABASE_SOURCE)
-          throw conflict(`The name of ${user.username} comes from ${user.source}; change it there`);
-        await this.#requireNobodysAddress(work, changed.username, user.id);
-      }
-      return requireAddressToVerify(definedFields(changed, user), user);
+    return change(audited, async (work) => {
+      const user = await requireUser(work.db, name);
+      return this.edit(work, user, requireAddressToVerify(definedFields(changed, user), user));
     });
+  }
+
+  /** The part of `update` that is done within the change. */
+  async edit(work: Change, user: User, patch: Partial<User>): Promise<User> {
+    if (patch.username !== undefined && patch.username !== user.username) {
+      if (user.source !== DATABASE_SOURCE)
+        throw conflict(`The name of ${user.username} comes from ${user.source}; change it there`);
+      await this.#requireNobodysAddress(work, patch.username, user.id);
+    }
+    return patchUser(work, user, EDITED, patch);
   }
 
   async grant(audited: AuditedStore, name: string, authority: string): Promise<User> {

@@ -1,0 +1,136 @@
+import { resolve } from 'node:path';
+import type { Database } from '@keyturn/service/database/open';
+import { invalid, Problem } from '@keyturn/service/problem';
+import { readNamedFile } from '@keyturn/service/settings/named-file';
+import { decodeFile } from '@keyturn/service/text';
+import { parsed } from '@keyturn/service/validate';
+import { type Client, hasKeys } from '../clients/client.js';
+import { clientSecret, newSecret, whyTooShort } from '../clients/credentials.js';
+import { formerSecretsOf } from '../clients/former-secrets.js';
+import type { Passwords } from '../passwords/passwords.js';
+import { requireGoodPassword } from '../passwords/policy.js';
+import type { Settings } from '../settings.js';
+import { type Declaration, type Entry, type Mistake, mistake } from './file.js';
+import type { ClientEntry, UserEntry } from './schema.js';
+import { type Stored, storedUser } from './stored.js';
+
+// The slow part of a plan, which is done before any lock is taken: reading, comparing and hashing secrets.
+
+export interface CredentialContext {
+  settings: Settings;
+  passwords: Passwords;
+  /** Nothing in a dry run, if there is no database yet. */
+  db: Database | undefined;
+}
+
+export interface Credentials {
+  /** For the entries that get a new secret or their first password. */
+  hashes: ReadonlyMap<ClientEntry | UserEntry, string>;
+  mistakes: Mistake[];
+}
+
+/** As a command reads standard input: less one line break at the end. */
+async function readSecret(
+  { env }: Settings,
+  { directory }: Declaration,
+  variable?: string,
+  file = '',
+): Promise<string> {
+  const path = resolve(directory, file);
+  const text = variable === undefined ? await decodeFile(readNamedFile(path, 'The file'), path) : env[variable];
+  // What does not look like a variable's name may be the secret itself.
+  const source =
+    variable === undefined ? path : `The variable${/^[A-Z][A-Z\d_]*$/.test(variable) ? ` ${variable}` : ''}`;
+  const secret = text?.replace(/(\r?\n|\r)$/, '');
+  if (!secret) throw invalid(`${source} is ${secret === undefined ? 'not set' : 'empty'}`);
+  if (secret !== secret.trim() || /[\r\n]/.test(secret))
+    throw invalid(`${source} has a space at one end, or more than one line. Take that out`);
+  return secret;
+}
+
+async function newSecretHash(
+  context: CredentialContext,
+  file: Declaration,
+  entry: ClientEntry,
+  before: Client | undefined,
+): Promise<string | undefined> {
+  const { settings, passwords, db } = context;
+  if (entry.public) return undefined;
+  const present = before && !hasKeys(before) ? before.secretHash : null;
+  if (!entry.secretEnv && !entry.secretFile) {
+    if (before && hasKeys(before) === hasKeys(entry)) return undefined;
+    return entry.secretHash ?? passwords.hash(newSecret());
+  }
+  const secret = parsed(
+    clientSecret,
+    await readSecret(settings, file, entry.secretEnv, entry.secretFile),
+    'The secret',
+  );
+  if (present && (await passwords.verify(present, secret))) return undefined;
+  const refusal = whyTooShort(context, secret);
+  if (refusal) throw invalid(refusal);
+  for (const { hash, byHand } of db && before ? await formerSecretsOf(db, entry.id) : []) {
+    if (byHand && (await passwords.verify(hash, secret)))
+      throw invalid(
+        'An operator has replaced this secret, perhaps after a leak. Give the present one, or bring it back with: keyturn clients rotate-secret --secret-stdin',
+      );
+  }
+  return passwords.hash(secret);
+}
+
+async function firstPasswordHash(
+  { settings, passwords }: CredentialContext,
+  file: Declaration,
+  entry: UserEntry,
+): Promise<string | undefined> {
+  if (!entry.passwordEnv && !entry.passwordFile) return entry.passwordHash ?? undefined;
+  const password = await readSecret(settings, file, entry.passwordEnv, entry.passwordFile);
+  await requireGoodPassword(password, entry.username, settings.passwordMinLength);
+  return passwords.hash(password);
+}
+
+export async function readCredentials(
+  context: CredentialContext,
+  file: Declaration,
+  stored: Stored,
+): Promise<Credentials> {
+  const hashes = new Map<ClientEntry | UserEntry, string>();
+  const mistakes: Mistake[] = [];
+  async function keep(
+    { path, fields }: Entry<ClientEntry | UserEntry>,
+    field: string,
+    hashing: Promise<string | undefined>,
+  ): Promise<void> {
+    try {
+      const hash = await hashing;
+      if (hash !== undefined) hashes.set(fields, hash);
+    } catch (error) {
+      if (!(error instanceof Problem)) throw error;
+      mistakes.push(mistake([...path, field], error.message));
+    }
+  }
+  // One at a time, since a command may share its cores with a server.
+  for (const entry of file.clients) {
+    const { id, secretEnv } = entry.fields;
+    await keep(
+      entry,
+      secretEnv ? 'secretEnv' : 'secretFile',
+      newSecretHash(context, file, entry.fields, stored.clients.get(id)),
+    );
+  }
+  for (const entry of file.users.filter(({ fields }) => !storedUser(stored, fields)))
+    await keep(
+      entry,
+      entry.fields.passwordEnv ? 'passwordEnv' : 'passwordFile',
+      firstPasswordHash(context, file, entry.fields),
+    );
+  return { hashes, mistakes };
+}
+
+/** Whether what `readCredentials` made of `then` still holds. */
+export function haveSameCredentials(file: Declaration, then: Stored, now: Stored): boolean {
+  return (
+    file.clients.every(({ fields: { id } }) => then.clients.get(id)?.secretHash === now.clients.get(id)?.secretHash) &&
+    file.users.every(({ fields }) => storedUser(then, fields)?.id === storedUser(now, fields)?.id)
+  );
+}

@@ -1,0 +1,129 @@
+import { nameKey } from '../storage/name-key.js';
+import { isMailable } from '../users/fields.js';
+import { DATABASE_SOURCE, newUser, type User } from '../users/user.js';
+import { type Entry, type Mistake, mistake } from './file.js';
+import type { UserEntry } from './schema.js';
+import { ownerAfter, type Plan, type PlanInput, type UserStep } from './steps.js';
+import { ownerOf, storedUser } from './stored.js';
+
+const PASSWORDS = ['passwordEnv', 'passwordFile', 'passwordHash', 'invite'] as const;
+
+function madeUser({ hashes, nowMs }: PlanInput, entry: UserEntry): User {
+  const { id, username, source = DATABASE_SOURCE, stableId = null, temporary = false, createdAt } = entry;
+  return newUser({
+    ...(id && { id }),
+    ...{ username, source, stableId },
+    passwordHash: hashes.get(entry) ?? null,
+    passwordIsTemporary: temporary,
+    createdAtMs: createdAt ? Date.parse(createdAt) : nowMs,
+  });
+}
+
+/** What gives access is always the file's. What users and operators keep up is the file's only where it is written. */
+function declaredUser(input: PlanInput, entry: UserEntry, before: User | undefined): User {
+  const base = before ?? madeUser(input, entry);
+  const {
+    email = base.email,
+    firstName = base.firstName,
+    lastName = base.lastName,
+    attributes = base.attributes,
+  } = entry;
+  const {
+    emailVerified = base.emailVerified && email === base.email,
+    enabled = base.enabled,
+    authorities = [],
+    admin = false,
+  } = entry;
+  return {
+    ...base,
+    ...{ email, emailVerified, firstName, lastName, attributes, enabled, authorities, admin },
+    // A source spells its own users' names.
+    username: base.source === DATABASE_SOURCE ? entry.username : base.username,
+    owner: ownerAfter(input.file, before),
+  };
+}
+
+function* mistakesInNew({ settings }: PlanInput, { path, fields }: Entry<UserEntry>, user: User): Generator<Mistake> {
+  const [way] = PASSWORDS.filter((name) => fields[name] !== undefined);
+  const isLocal = user.source === DATABASE_SOURCE;
+  if (isLocal && !way)
+    yield mistake(path, 'needs passwordEnv, passwordFile or invite: true; or source, for a directory’s user');
+  if (!isLocal && way)
+    yield mistake([...path, way], 'cannot be given for a user whose password is kept in their source');
+  if (!isLocal && !settings.signIn.some(({ name }) => name === user.source))
+    yield mistake([...path, 'source'], 'is not the name of a source in signIn');
+  if (isLocal && fields.stableId !== undefined) yield mistake([...path, 'stableId'], 'needs a source');
+  if (fields.temporary && (!way || fields.invite || fields.passwordHash === null))
+    yield mistake([...path, 'temporary'], 'needs a password');
+  if (fields.invite && !(settings.mailUrl && user.enabled && isMailable(user.email ?? '')))
+    yield mistake([...path, 'invite'], 'needs the setting mailUrl, and an enabled user with an email');
+}
+
+function* mistakesInStored(
+  { stored }: PlanInput,
+  { path, fields }: Entry<UserEntry>,
+  before: User,
+): Generator<Mistake> {
+  const { id, username, source = DATABASE_SOURCE } = fields;
+  const [isRenamed, holder] = [
+    nameKey(username) !== nameKey(before.username),
+    stored.usersByName.get(nameKey(username)),
+  ];
+  if (id !== undefined && id !== before.id)
+    yield mistake([...path, 'id'], `is not that of the stored user of this name, who has ${before.id}`);
+  // Anyone could have taken the name, and would be given what the file grants.
+  if (id === undefined && before.isSelfMade)
+    yield mistake([...path, 'username'], `is that of someone who signed up. If you mean them, add id: ${before.id}`);
+  if (source !== before.source) yield mistake([...path, 'source'], `must be ${before.source}, as it is stored`);
+  else if (isRenamed && source !== DATABASE_SOURCE)
+    yield mistake([...path, 'username'], `comes from ${source}; change it there`);
+  else if (isRenamed && holder) yield mistake([...path, 'username'], 'is taken by another user');
+}
+
+/** A verified address belongs to one account. */
+function* addressMistakes({ stored }: PlanInput, steps: readonly UserStep[]): Generator<Mistake> {
+  const keyOf = (user: User | undefined): string | undefined =>
+    user?.emailVerified && user.email ? nameKey(user.email) : undefined;
+  const claims = steps.filter(({ before, after }) => keyOf(before) !== keyOf(after));
+  const leaving = new Set(claims.map(({ before }) => before?.id));
+  const taken = new Set([...stored.users.values()].filter(({ id }) => !leaving.has(id)).map(keyOf));
+  for (const { after, entry } of claims) {
+    if (!entry || keyOf(after) === undefined) continue;
+    if (taken.has(keyOf(after)))
+      yield mistake([...entry.path, 'email'], 'is already the verified address of another account');
+    taken.add(keyOf(after));
+  }
+}
+
+export function planUsers(input: PlanInput): Plan<UserStep> {
+  const { file, stored, isPruning } = input;
+  const { steps, mistakes, warnings }: Plan<UserStep> = { steps: [], mistakes: [], warnings: [] };
+  const listed = new Set(file.users.map(({ fields }) => storedUser(stored, fields)?.id));
+  const namedById = new Set(file.users.map(({ fields }) => fields.id));
+  for (const before of isPruning ? stored.users.values() : [])
+    if (before.owner === ownerOf(file) && !listed.has(before.id))
+      steps.push({ kind: 'user', name: before.username, before });
+  for (const entry of file.users.filter(({ isWhole }) => isWhole)) {
+    const { path, fields } = entry;
+    const before = storedUser(stored, fields);
+    if (fields.demo && !before) {
+      warnings.push(`The demo user ${fields.username} is left out, since their password is public`);
+      continue;
+    }
+    const after = declaredUser(input, fields, before);
+    if (before && fields.id === undefined && namedById.has(before.id))
+      mistakes.push(
+        mistake([...path, 'username'], 'is the present name of a user whom another entry renames. Apply that first'),
+      );
+    const [first, second] = PASSWORDS.filter((name) => fields[name] !== undefined);
+    if (second) mistakes.push(mistake([...path, second], `cannot go with ${first}. Keep one`));
+    if (after.emailVerified && !after.email) mistakes.push(mistake([...path, 'emailVerified'], 'needs an email'));
+    mistakes.push(...(before ? mistakesInStored(input, entry, before) : mistakesInNew(input, entry, after)));
+    if (!after.enabled && fields.enabled === undefined)
+      warnings.push(`The user ${after.username} is disabled, and stays so. To enable them, write: enabled: true`);
+    if (before?.owner === null && (fields.passwordEnv || fields.passwordFile))
+      warnings.push(`The user ${after.username} was not made by apply, and keeps their password`);
+    steps.push({ kind: 'user', name: before?.username ?? after.username, before, after, entry });
+  }
+  return { steps, mistakes: [...mistakes, ...addressMistakes(input, steps)], warnings };
+}

@@ -1,0 +1,101 @@
+import { messageOf } from '@keyturn/service/problem';
+import { z } from 'zod';
+import { clientFields, clientId } from '../clients/client.js';
+import { keepOldDuration } from '../clients/credentials.js';
+import { storableHash } from '../passwords/passwords.js';
+import {
+  addressable,
+  attributeKey,
+  attributeValue,
+  authorityList,
+  authorityName,
+  email,
+  plainText,
+  userAttributes,
+  username,
+} from '../users/fields.js';
+import { namedValues } from '../users/named-values.js';
+import { roleDescription } from '../users/roles.js';
+
+const variable = z.string().regex(/^[A-Za-z_]\w*$/, 'must be the name of a variable, with no $');
+const file = z.string().min(1, 'cannot be empty').describe('Relative to this file');
+const inline = (name: string): z.ZodOptional<z.ZodNever> =>
+  z.never(`cannot stand in the file. Name where it is, with ${name}Env or ${name}File`).optional();
+const hash = z.string().transform((text, context) => {
+  try {
+    return storableHash(text);
+  } catch (error) {
+    context.addIssue(messageOf(error).replace(/^the /, 'The '));
+    return z.NEVER;
+  }
+});
+const demo = z.boolean().optional().describe('Its credentials are public, so apply does not make it');
+
+export const clientEntry = z.strictObject({
+  id: addressable(clientId),
+  public: z.boolean().optional(),
+  ...clientFields.shape,
+  secret: inline('secret'),
+  secretEnv: variable.optional(),
+  secretFile: file.optional(),
+  secretHash: hash.optional().describe('Set only when the client is made'),
+  secretByHand: z.literal(true).optional().describe('The secret is left to `clients rotate-secret`'),
+  keepOld: keepOldDuration.optional().describe('When the secret changes, how long the one before stays valid'),
+  demo,
+});
+
+export const roleEntry = z.strictObject({ name: authorityName, description: roleDescription.optional() });
+
+/** What is set only when the user is made. */
+const atCreation = {
+  password: inline('password'),
+  passwordEnv: variable.optional(),
+  passwordFile: file.optional(),
+  passwordHash: hash.nullable().optional().describe('With null, the user has no password'),
+  invite: z.literal(true).optional().describe('Mail a link with which the user chooses a password'),
+  temporary: z.boolean().optional().describe('The user must replace the password at their first sign-in'),
+  secondFactor: z
+    .strictObject({
+      secret: z
+        .string()
+        .regex(/^[A-Z2-7]{16,128}$/, 'must be base32')
+        .nullable()
+        .describe('With null, only recovery codes work'),
+      recoveryCodes: z.array(z.string().regex(/^[0-9a-f]{64}$/, 'must be a SHA-256 digest')).max(100),
+    })
+    .optional(),
+  stableId: z.string().max(1024).optional().describe('The source’s own id for the user'),
+  createdAt: z.iso.datetime('must be a time such as 2026-03-01T14:30:00Z').optional(),
+  demo,
+};
+
+export const userEntry = z.strictObject({
+  username: addressable(username),
+  id: z
+    .string()
+    .regex(/^[\w-]{1,64}$/, 'must be a user’s id')
+    .optional()
+    .describe('The `sub` of their tokens. With it, a new username renames the user'),
+  source: plainText(64).optional(),
+  email: email.nullable().optional(),
+  emailVerified: z.boolean().optional(),
+  firstName: plainText(255).nullable().optional(),
+  lastName: plainText(255).nullable().optional(),
+  attributes: namedValues(attributeKey, attributeValue).pipe(userAttributes).optional(),
+  authorities: authorityList.optional(),
+  enabled: z.boolean().optional(),
+  admin: z.boolean().optional(),
+  ...atCreation,
+});
+
+export const declaration = z.strictObject({
+  $schema: z.string().optional(),
+  owner: plainText(64).optional().describe('Tells this file from others: --prune removes only what its owner made'),
+  clients: z.array(clientEntry).optional(),
+  roles: z.array(roleEntry).optional(),
+  users: z.array(userEntry).optional(),
+});
+
+export type ClientEntry = z.output<typeof clientEntry>;
+export type RoleEntry = z.output<typeof roleEntry>;
+export type UserEntry = z.output<typeof userEntry>;
