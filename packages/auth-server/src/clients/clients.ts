@@ -81,11 +81,10 @@ export const newClient = (fields: NewClient): Client => ({
   ...fields,
 });
 
-/** One that is added or removed is compared with one that has the defaults. */
 export function clientDifferences(before: Client | undefined, after: Client | undefined): Difference[] {
   const blank = newClient({ id: (before ?? after)?.id ?? '', secretHash: '' });
   const viewOf = (client: Client): ClientView => clientView({ ...client, oldSecrets: [] });
-  return differences(viewOf(before ?? blank), viewOf(after ?? blank));
+  return differences(before && viewOf(before), after && viewOf(after), viewOf(blank));
 }
 
 export async function insertClient(work: Change, fields: NewClient): Promise<Client> {

@@ -66,14 +66,13 @@ function secretDifference({ before, after, entry }: ClientStep): Difference[] {
 
 function effectOf(step: Step): Pick<ChangeView, 'fields' | 'voids'> {
   const removal = step.after ? 'nothing' : 'sessions';
-  if (step.kind === 'role')
-    return { fields: differences(step.before ?? BLANK_ROLE, step.after ?? BLANK_ROLE), voids: 'nothing' };
+  if (step.kind === 'role') return { fields: differences(step.before, step.after, BLANK_ROLE), voids: 'nothing' };
   if (step.kind === 'user') {
     const { before, after, entry } = step;
     const given = before ? undefined : entry?.fields;
     const extras = { secondFactor: given?.secondFactor && true, invite: given?.invite };
     return {
-      fields: [...userDifferences(before, after), ...differences({}, extras)],
+      fields: [...userDifferences(before, after), ...differences(undefined, extras)],
       voids: before && after ? voidedByUserChange(before, after) : removal,
     };
   }

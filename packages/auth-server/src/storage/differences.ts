@@ -17,13 +17,22 @@ const asStored = (value: unknown): unknown => JSON.parse(JSON.stringify(value ??
 
 export const isSameValue = (a: unknown, b: unknown): boolean => isDeepStrictEqual(asStored(a), asStored(b));
 
-export function differences(before: object, after: object, prefix = ''): Difference[] {
+function compare(before: object, after: object, prefix = ''): Difference[] {
   const [olds, news] = [new Map(Object.entries(before)), new Map(Object.entries(after))];
   return [...new Set([...olds.keys(), ...news.keys()])].flatMap((name) => {
     const [field, old, now] = [prefix + name, olds.get(name) ?? null, news.get(name) ?? null];
     if (isSameValue(old, now)) return [];
-    return isMap(old) && isMap(now) ? differences(old, now, `${field}.`) : [{ field, old, new: now }];
+    return isMap(old) && isMap(now) ? compare(old, now, `${field}.`) : [{ field, old, new: now }];
   });
+}
+
+/** Of a thing that is added or removed, the fields that are not as in `blank`, with null on the side where it is not. */
+export function differences(before: object | undefined, after: object | undefined, blank: object = {}): Difference[] {
+  return compare(before ?? blank, after ?? blank).map((found) => ({
+    ...found,
+    ...(!before && { old: null }),
+    ...(!after && { new: null }),
+  }));
 }
 
 /** The names in `patch` whose values are not those of `before`. */

@@ -43,7 +43,6 @@ async function claimAddress(work: Change, { id, email, emailVerified, source }: 
   await patchUser(work, owner, 'user.address-reassigned', { emailVerified: false });
 }
 
-/** One who is added or removed is compared with one who has nothing. */
 export function userDifferences(before: User | undefined, after: User | undefined): Difference[] {
   const { id, username, createdAtMs } = (before ?? after) as User;
   const blank = newUser({ id, username, createdAtMs });
@@ -51,7 +50,7 @@ export function userDifferences(before: User | undefined, after: User | undefine
     const { authorities, granted, ...view } = userView(user);
     return { ...view, authorities: granted, sourceAuthorities: user.profile?.authorities ?? [] };
   };
-  return differences(viewOf(before ?? blank), viewOf(after ?? blank));
+  return differences(before && viewOf(before), after && viewOf(after), viewOf(blank));
 }
 
 export async function insertUser(work: Change, fields: Partial<User> & Pick<User, 'username'>): Promise<User> {

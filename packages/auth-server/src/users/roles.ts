@@ -87,15 +87,16 @@ export async function putRole(work: Change, name: string, fields: Partial<RoleFi
   const before: RoleFields | undefined = await work.db('roles').where({ name }).first('description', 'owner');
   await ensureRoles(work, [name]);
   const after = { ...BLANK_ROLE, ...before, ...fields };
-  const changes = recordOf(differences(before ?? BLANK_ROLE, after));
+  const changes = recordOf(differences(before, after, BLANK_ROLE));
   if (changes) await work.db('roles').where({ name }).update(after);
   if (changes || !before) await work.audit('role.described', name, changes && { changes });
   return requireRole(work.db, name);
 }
 
 export async function deleteRole({ db, audit }: Change, name: string): Promise<void> {
-  const [role] = await db('roles').where({ name }).delete().returning(['description', 'owner']);
-  const changes = recordOf(differences(role, BLANK_ROLE));
+  const role = await db('roles').where({ name }).first('description', 'owner');
+  await db('roles').where({ name }).delete();
+  const changes = recordOf(differences(role, undefined, BLANK_ROLE));
   await audit('role.removed', name, changes && { changes });
 }
 
