@@ -35,8 +35,7 @@ export function addBackupCommands(program: Command): void {
       const rows = await restore(databaseLocation(settings), file, (db) =>
         unwrapDataKey(db, masterKeySource(settings)),
       );
-      // Migrates the rows of an earlier release, so that commands which only read can open them.
-      await withServices(async () => print(options, { file, rows }, `Restored ${contents(rows)}.`), settings);
+      print(options, { file, rows }, `Restored ${contents(rows)}.`);
     });
   program
     .command('after-restore')

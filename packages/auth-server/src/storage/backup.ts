@@ -96,7 +96,7 @@ export async function restore(
   if (head.version !== 1 || head.migrations.some((name) => !Object.hasOwn(SCHEMA.migrations, name))) {
     throw invalid(`${file} is from a newer release of Keyturn. Upgrade this one`);
   }
-  // The rows fit the tables of their own release; later migrations run when the database is next opened.
+  // The rows fit the tables of their own release; later migrations run afterwards.
   const migrations = Object.fromEntries(
     Object.entries(SCHEMA.migrations).filter(([name]) => head.migrations.includes(name)),
   );
@@ -120,5 +120,6 @@ export async function restore(
     await setCounters(db, { storageId: RESTORED });
   };
   await pool.transaction(fill).finally(() => pool.destroy());
+  await (await openMigrated(location, SCHEMA)).destroy();
   return counts;
 }
