@@ -60,17 +60,16 @@ describe('with no demo data', () => {
   test('a running server follows the clients commands', async () => {
     await site.cli('clients update app --grant client_credentials --access-ttl 5m');
     expect((await site.clientToken(auth)).body.expires_in).toBe(300);
-    await site.cli('clients rotate-secret app --secret-stdin', { input: 'a new secret' });
-    expect([await site.clientToken(auth), await site.clientToken(['app', 'a new secret'])].map(outcome)).toEqual([
-      '401 invalid_client',
-      '200',
-    ]);
+    await site.cli('clients rotate-secret app --secret-stdin', { input: 'a new and longer secret' });
+    expect(
+      [await site.clientToken(auth), await site.clientToken(['app', 'a new and longer secret'])].map(outcome),
+    ).toEqual(['401 invalid_client', '200']);
     expect(JSON.stringify(await site.cli('clients show app'))).not.toMatch(/secret|argon2/i);
     await site.cli('clients remove app');
-    expect([outcome(await site.clientToken(['app', 'a new secret'])), await site.cli('clients list')]).toEqual([
-      '401 invalid_client',
-      [],
-    ]);
+    expect([
+      outcome(await site.clientToken(['app', 'a new and longer secret'])),
+      await site.cli('clients list'),
+    ]).toEqual(['401 invalid_client', []]);
   });
 
   test('one command makes the first administrator', async () => {

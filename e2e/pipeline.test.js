@@ -1,7 +1,10 @@
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { applying, job, SECRETS, summaryOf } from './support/declared.js';
 import { atOnce, outcome, tally } from './support/http.js';
-import { sleep, until } from './support/processes.js';
+import { readersDirectory } from './support/manual.js';
+import { ROOT, run, sleep, until } from './support/processes.js';
 import { PASSWORD, Site } from './support/site.js';
 import { describeOnPostgres, testScope } from './support/suites.js';
 
@@ -81,6 +84,28 @@ describeOnPostgres('a pipeline on PostgreSQL', (database) => {
     expect(tally(answers)).toEqual({ 200: answers.length });
     expect(outcome(await site.clientToken(['nightly', SECRETS[0]]))).toBe('401 invalid_client');
     expect(outcome(await site.api('/springjwt/cities', unused))).toBe('401 invalid_token');
+  });
+
+  test('follows docs/production.md from an empty database to a rotated secret', async () => {
+    const site = await Site.create(testScope(), database);
+    const { KEYTURN_MASTER_KEY, KEYTURN_DATABASE_URL, ...others } = site.env;
+    const options = readersDirectory({ ...site, env: { ...others, KEYTURN_HOST: '127.0.0.1' } });
+    const page = readFileSync(join(ROOT, 'docs/production.md'), 'utf8')
+      .replace(/'postgres:.*'/, KEYTURN_DATABASE_URL)
+      .replace('https://auth.example.org', site.url);
+    for (const [, code, name] of page.matchAll(/^```yaml\n(# (.*?)\n.*?)^```$/gms))
+      writeFileSync(join(options.cwd, name), code);
+    const inBackground = `$& > server.log & server=$!; trap 'kill $server; wait' EXIT
+      until curl -fs ${site.url}/ready; do kill -0 $server; sleep 0.1; done`;
+    const script = [...page.matchAll(/^```sh\n(.*?)^```$/gms)].map(([, code]) =>
+      code.replace(/^keyturn serve.*/, inBackground),
+    );
+    const printed = await run('sh', ['-ec', script.join('')], options);
+    expect(printed).toContain('"access_token"');
+    expect(printed).not.toMatch(/^(warn|fail) /m);
+    expect(printed).toContain('secret: the present one, which stays valid for 1h → from NIGHTLY_SECRET');
+    expect(printed).toContain('Only the newest secret of nightly works now');
+    expect(readFileSync(join(options.cwd, 'server.log'), 'utf8')).toContain('"event":"client.secret-retired"');
   });
 
   test('that runs three times at once makes each change once', async () => {
