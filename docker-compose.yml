@@ -68,6 +68,9 @@ services:
     profiles: [ldap]
     build: deploy/ldap
     restart: unless-stopped
+    # slapd takes memory for every file that it may open, and some Docker hosts allow a billion.
+    ulimits:
+      nofile: { soft: 1024, hard: 1024 }
     secrets: [ldap_admin_password]
     volumes: ["ldap:/var/lib/ldap"]
     healthcheck:

@@ -26,6 +26,7 @@ export const HOW_TO_GET = {
   glewlwyd: 'apt-get install glewlwyd',
   apache2: 'apt-get install apache2-bin libapache2-mod-auth-openidc',
   'oauth2-proxy': 'micromamba install -c conda-forge oauth2-proxy',
+  kustomize: 'micromamba install -c conda-forge kustomize',
   'docker-compose': 'micromamba install -c conda-forge docker-compose',
 };
 

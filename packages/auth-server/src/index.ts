@@ -1,6 +1,7 @@
+import { logUnknownVariables } from '@keyturn/service/settings/variable-warnings';
 import type { Server, ServerOptions } from './embedding.js';
 import { serve } from './server.js';
-import { readSettings } from './settings.js';
+import { readSettings, unknownVariables } from './settings.js';
 
 export type {
   ClaimsContext,
@@ -18,5 +19,7 @@ export type {
  * @example await startServer({ claims: ({ user }) => ({ tenant: user?.email?.split('@')[1] }) });
  */
 export async function startServer(options: ServerOptions = {}): Promise<Server> {
-  return serve(await readSettings(options.env ?? process.env, options.demo), options);
+  const settings = await readSettings(options.env ?? process.env, options.demo);
+  logUnknownVariables('keyturn', settings.logLevel, unknownVariables(settings.env));
+  return serve(settings, options);
 }

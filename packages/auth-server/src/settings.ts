@@ -3,7 +3,9 @@ import type { DatabaseLocation } from '@keyturn/service/database/open';
 import { duration } from '@keyturn/service/duration';
 import { invalid } from '@keyturn/service/problem';
 import { baseUrl, flag, httpUrl, list, serviceFields, whole } from '@keyturn/service/settings/fields';
-import { checkTransport, type Environment, loadSettings } from '@keyturn/service/settings/load';
+import { checkDatabase, checkTransport, type Environment, loadSettings } from '@keyturn/service/settings/load';
+import { withoutServiceLinks } from '@keyturn/service/settings/service-links';
+import { findUnknownVariables, type UnknownVariable, withFileForm } from '@keyturn/service/settings/variables';
 import { z } from 'zod';
 import { masterKeyText } from './keys/master-key.js';
 import { ACCESS_ALGORITHMS } from './keys/schedule.js';
@@ -18,7 +20,7 @@ export const LOGIN_PATHS = ['/authenticate', '/login', '/api/token', '/api/v1/au
 
 const linkTtl = duration.refine((ms) => ms >= 1000 && ms <= 30 * 86_400_000, 'must be from 1s to 30d');
 
-const schema = z.strictObject({
+export const settingsSchema = z.strictObject({
   ...serviceFields,
   port: whole(1, 65_535).default(9000),
   masterKey: masterKeyText.optional(),
@@ -58,13 +60,24 @@ const schema = z.strictObject({
   brandLogo: httpUrl.optional(),
 });
 
-export type Settings = z.output<typeof schema> & { issuer: string; demo: boolean; env: Environment };
+export type Settings = z.output<typeof settingsSchema> & { issuer: string; demo: boolean; env: Environment };
 
-export async function readSettings(env: Environment, demo = false): Promise<Settings> {
-  const { settings: read } = await loadSettings(schema, { env, prefix: PREFIX, defaultFile: 'keyturn.yaml' });
+/** Read by `import spring`, and by the compose file. */
+const OTHER_VARIABLES = [
+  ...['KEYTURN_IMPORT_PASSWORD', 'KEYTURN_IMPORT_REDIS_PASSWORD'].flatMap(withFileForm),
+  'KEYTURN_FLAGS',
+];
+
+export const unknownVariables = (env: Environment): UnknownVariable[] =>
+  findUnknownVariables(settingsSchema, { env, prefix: PREFIX, others: OTHER_VARIABLES });
+
+export async function readSettings(given: Environment, demo = false): Promise<Settings> {
+  const env = withoutServiceLinks(given);
+  const { settings: read } = await loadSettings(settingsSchema, { env, prefix: PREFIX, defaultFile: 'keyturn.yaml' });
   const issuer = read.issuer ?? `${read.tlsCert ? 'https' : 'http'}://127.0.0.1:${read.port}`;
   const settings = { ...read, issuer, demo, env };
   checkTransport(settings, PREFIX);
+  checkDatabase(settings, PREFIX);
   if (settings.databaseUrl && !settings.masterKey) {
     throw invalid('KEYTURN_MASTER_KEY is required with PostgreSQL. Make one with: openssl rand -base64 32');
   }
@@ -73,6 +86,6 @@ export async function readSettings(env: Environment, demo = false): Promise<Sett
   return settings;
 }
 
-export function databaseLocation({ databaseUrl, dataDir }: Settings): DatabaseLocation {
-  return { url: databaseUrl, file: join(dataDir, 'keyturn.db') };
+export function databaseLocation({ databaseUrl, databaseSchema, dataDir }: Settings): DatabaseLocation {
+  return { url: databaseUrl, schema: databaseSchema, file: join(dataDir, 'keyturn.db') };
 }

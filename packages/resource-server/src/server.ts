@@ -99,7 +99,8 @@ export async function serve(
     if (!settings.rules) {
       // Only the sample API has a database, so a gateway does not load the code for one.
       const { openMigrated } = await import('@keyturn/service/database/migrate');
-      db = await openMigrated({ url: settings.databaseUrl, file: join(settings.dataDir, 'api.db') }, SCHEMA);
+      const { databaseUrl: url, databaseSchema: schema, dataDir } = settings;
+      db = await openMigrated({ url, schema, file: join(dataDir, 'api.db') }, SCHEMA);
     }
     const app = createApp(settings, logger, { guard, db, longConnections });
     const listener = await listen(app.callback(), settings, PREFIX, logger, {

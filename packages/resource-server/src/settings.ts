@@ -2,7 +2,9 @@ import { ExpressionError, expression } from '@keyturn/guard';
 import { duration } from '@keyturn/service/duration';
 import { invalid } from '@keyturn/service/problem';
 import { baseUrl, flag, httpUrl, isLoopback, list, serviceFields, whole } from '@keyturn/service/settings/fields';
-import { checkTransport, type Environment, loadSettings } from '@keyturn/service/settings/load';
+import { checkDatabase, checkTransport, type Environment, loadSettings } from '@keyturn/service/settings/load';
+import { withoutServiceLinks } from '@keyturn/service/settings/service-links';
+import { findUnknownVariables, type UnknownVariable } from '@keyturn/service/settings/variables';
 import type { YamlFile } from '@keyturn/service/settings/yaml';
 import { z } from 'zod';
 import { type PathRule, parseMatch, unreachableRule } from './gateway/rules.js';
@@ -18,7 +20,7 @@ const preset = z.enum(['keycloak', 'auth0', 'entra', 'okta', 'cognito']).optiona
 const timeout = duration.refine((ms) => ms > 0, 'must be more than 0');
 const claimMapping = { preset, authoritiesClaim: text, authorityPrefix: text, usernameClaim: text };
 
-const schema = z.strictObject({
+export const settingsSchema = z.strictObject({
   ...serviceFields,
   port: whole(1, 65_535).default(8080),
   issuerUrl: baseUrl.optional(),
@@ -57,7 +59,7 @@ const schema = z.strictObject({
     .optional(),
 });
 
-type Read = z.output<typeof schema>;
+type Read = z.output<typeof settingsSchema>;
 
 export type Settings = Omit<Read, 'rules'> & {
   issuer: string;
@@ -124,8 +126,12 @@ function checkModes({ modes, host, clientId, clientSecret, legacySecret, legacyP
   if (legacySecret && legacyPem) throw invalid(`Set ${PREFIX}LEGACY_SECRET or ${PREFIX}LEGACY_PEM, not both`);
 }
 
-export async function readSettings(env: Environment, demo = false): Promise<Settings> {
-  const loaded = await loadSettings(schema, { env, prefix: PREFIX, defaultFile: 'keyturn-api.yaml' });
+export const unknownVariables = (env: Environment): UnknownVariable[] =>
+  findUnknownVariables(settingsSchema, { env, prefix: PREFIX });
+
+export async function readSettings(given: Environment, demo = false): Promise<Settings> {
+  const env = withoutServiceLinks(given);
+  const loaded = await loadSettings(settingsSchema, { env, prefix: PREFIX, defaultFile: 'keyturn-api.yaml' });
   const issuer = loaded.settings.issuer ?? `http://127.0.0.1:${env.KEYTURN_PORT || 9000}`;
   if (!URL.canParse(issuer)) throw invalid('KEYTURN_PORT must be a whole number from 1 to 65535');
   const read = demo ? withDemoDefaults(loaded.settings, issuer) : loaded.settings;
@@ -139,6 +145,7 @@ export async function readSettings(env: Environment, demo = false): Promise<Sett
     rules: read.rules && compiledRules(read.rules, loaded.yaml),
   };
   checkTransport(settings, PREFIX);
+  checkDatabase(settings, PREFIX);
   checkModes(settings);
   const readsAddress = settings.rules?.some(({ rule }) => rule.text.includes('hasIpAddress('));
   if (readsAddress && !settings.upstream && settings.trustedProxies.length === 0)

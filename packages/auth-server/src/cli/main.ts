@@ -1,5 +1,7 @@
 import { runProgram } from '@keyturn/service/cli/run';
+import { warnBeforeCommands } from '@keyturn/service/settings/variable-warnings';
 import { Command } from 'commander';
+import { unknownVariables } from '../settings.js';
 import { addApplyCommand } from './apply.js';
 import { addAuditCommand } from './audit.js';
 import { addBackupCommands } from './backup.js';
@@ -32,4 +34,5 @@ addAuditCommand(program);
 addImportCommand(program);
 addBackupCommands(program);
 addDoctorCommand(program);
+warnBeforeCommands(program, unknownVariables(process.env));
 await runProgram(program);

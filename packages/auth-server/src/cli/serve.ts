@@ -1,9 +1,10 @@
 import cluster from 'node:cluster';
 import { print } from '@keyturn/service/cli/output';
 import { serveUntilSignal } from '@keyturn/service/cli/run';
+import { warnBeforeServing } from '@keyturn/service/settings/variable-warnings';
 import type { Command } from 'commander';
 import { removeDemo } from '../demo.js';
-import { readSettings } from '../settings.js';
+import { readSettings, unknownVariables } from '../settings.js';
 import { count, type JsonOption, withServices } from './command.js';
 
 export function addServeCommands(program: Command): void {
@@ -13,7 +14,9 @@ export function addServeCommands(program: Command): void {
     .option('--demo', 'load the demo users and clients, whose credentials are public')
     .option('--workers <n>', 'processes to run; one for each core uses them all', count, 1)
     .action(async ({ demo, workers }: { demo?: boolean; workers: number }) => {
-      const settings = await readSettings(process.env, demo);
+      // The primary has warned for all workers.
+      const unknown = workers > 1 && cluster.isWorker ? [] : unknownVariables(process.env);
+      const settings = await warnBeforeServing('keyturn', readSettings(process.env, demo), unknown);
       if (workers > 1 && cluster.isPrimary) return (await import('./workers.js')).superviseWorkers(workers, settings);
       const allMetrics = workers > 1 ? (await import('./worker-metrics.js')).metricsOfAllWorkers : undefined;
       const { serve } = await import('../server.js');

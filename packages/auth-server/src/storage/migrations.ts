@@ -14,7 +14,8 @@ import { pipelines } from './migrations/011-pipelines.js';
 /** Released migrations never change. Add a new one after them. */
 export const SCHEMA: Schema = {
   table: 'migrations',
-  setting: 'KEYTURN_DATABASE_URL',
+  tables: () => Object.keys(TABLES),
+  prefix: 'KEYTURN_',
   migrations: {
     '001-first': first,
     '002-identities-and-browsers': identitiesAndBrowsers,

@@ -1,22 +1,28 @@
 import { print, table } from '@keyturn/service/cli/output';
 import { runProgram, serveUntilSignal } from '@keyturn/service/cli/run';
+import { warnBeforeCommands, warnBeforeServing } from '@keyturn/service/settings/variable-warnings';
 import { Command } from 'commander';
 import { AuthClient } from '../auth-client.js';
 import { DEVELOPER } from '../credentials/authenticator.js';
 import { LongConnections } from '../proxy/long-connections.js';
 import { declareRoutes } from '../routes.js';
 import { serve } from '../server.js';
-import { readSettings } from '../settings.js';
+import { readSettings, unknownVariables } from '../settings.js';
 
 const program = new Command('keyturn-api').description(
   'The Keyturn resource server. Settings come from KEYTURN_API_… variables and keyturn-api.yaml.',
 );
+const unknown = unknownVariables(process.env);
+warnBeforeCommands(program, unknown);
 
 program
   .command('serve')
   .description('serve the sample API, or with rules in the settings, guard another')
   .option('--demo', 'work with an authorization server that runs with --demo')
-  .action(async ({ demo }: { demo?: boolean }) => serveUntilSignal(await serve(await readSettings(process.env, demo))));
+  .action(async ({ demo }: { demo?: boolean }) => {
+    const settings = await warnBeforeServing('keyturn-api', readSettings(process.env, demo), unknown);
+    serveUntilSignal(await serve(settings));
+  });
 
 program
   .command('routes')

@@ -30,6 +30,7 @@ async function first(db: Database): Promise<void> {
 /** Released migrations never change. Add a new one after them. */
 export const SCHEMA: Schema = {
   table: 'api_migrations',
-  setting: 'KEYTURN_API_DATABASE_URL',
+  tables: () => ['cities', 'countryCodes', 'stuff'],
+  prefix: 'KEYTURN_API_',
   migrations: { '001-first': first },
 };

@@ -3,8 +3,11 @@ import type { Socket } from 'node:net';
 import { dirname, resolve } from 'node:path';
 import type { Database as Sqlite } from 'better-sqlite3';
 import knex, { type Knex } from 'knex';
+import type { Client } from 'pg';
 import { codeOf, invalid } from '../problem.js';
 import { POSTGRES_CONNECTIONS_ASIDE, setAsidePostgres, setAsideSqlite } from './aside.js';
+import { withExplicitSslMode } from './postgres-tls.js';
+import { confineToSchema } from './search-path.js';
 import { allowDirectUse } from './statements.js';
 
 export type Database = Knex;
@@ -12,13 +15,14 @@ export type Database = Knex;
 export interface DatabaseLocation {
   /** A PostgreSQL URL. Without it, `file` is used. */
   url: string | undefined;
+  /** The PostgreSQL schema that holds the tables. Without it, the role's search path decides. */
+  schema?: string | undefined;
   file: string;
 }
 
-interface PostgresConnection {
-  readyForQuery: boolean;
-  connection: { stream: Socket };
-}
+type PostgresConnection = Client & { readyForQuery: boolean; connection: { stream: Socket } };
+
+type PostgresLocation = { url: string; schema: string | undefined };
 
 const SLOW_READ_TIMEOUT_MS = 60_000;
 
@@ -73,38 +77,52 @@ function openSqlite(file: string, timeoutMs: number): Database {
   return db;
 }
 
-async function postgresPool(url: string, timeoutMs: number, connectMs: number, max: number): Promise<Database> {
+async function postgresPool(
+  { url, schema }: PostgresLocation,
+  timeoutMs: number,
+  connectMs: number,
+  max: number,
+): Promise<Database> {
   const { types } = (await import('pg')).default;
   const getTypeParser = (oid: number): unknown => (oid === types.builtins.INT8 ? Number : types.getTypeParser(oid));
   // A frozen server answers nothing, so only the client can time out. Ending the socket also ends any transaction,
   // where pg's query_timeout would hand the connection back to the pool in the middle of one.
-  const afterCreate = (client: PostgresConnection, done: () => void): void => {
+  const afterCreate = (client: PostgresConnection, done: (error?: unknown) => void): void => {
     const socket = client.connection.stream;
     socket.setTimeout(timeoutMs).on('timeout', () => {
       if (!client.readyForQuery)
         socket.destroy(Object.assign(new Error('The database timed out'), { code: 'ETIMEDOUT' }));
     });
-    done();
+    if (!schema) done();
+    else
+      confineToSchema(client, schema).then(done, (error: unknown) => {
+        socket.destroy();
+        done(error);
+      });
   };
   return knex({
     ...COMMON,
     client: 'pg',
     // Stated, so that knex does not ask each new pool's server for it with no timeout.
     version: '13',
-    connection: { connectionString: url, connectionTimeoutMillis: connectMs, types: { getTypeParser } },
+    connection: {
+      connectionString: withExplicitSslMode(url),
+      connectionTimeoutMillis: connectMs,
+      types: { getTypeParser },
+    },
     acquireConnectionTimeout: connectMs,
     pool: { min: 0, max, afterCreate },
   } as Knex.Config);
 }
 
-async function openPostgres(url: string, timeoutMs: number): Promise<Database> {
+async function openPostgres(location: PostgresLocation, timeoutMs: number): Promise<Database> {
   const connectMs = Math.min(timeoutMs, 5000);
-  const db = await postgresPool(url, timeoutMs, connectMs, 10);
-  const aside = await postgresPool(url, SLOW_READ_TIMEOUT_MS, connectMs, POSTGRES_CONNECTIONS_ASIDE);
+  const db = await postgresPool(location, timeoutMs, connectMs, 10);
+  const aside = await postgresPool(location, SLOW_READ_TIMEOUT_MS, connectMs, POSTGRES_CONNECTIONS_ASIDE);
   setAsidePostgres(db, aside, SLOW_READ_TIMEOUT_MS);
   return db;
 }
 
-export async function openDatabase({ url, file }: DatabaseLocation, timeoutMs = 3000): Promise<Database> {
-  return url ? openPostgres(url, timeoutMs) : openSqlite(file, timeoutMs);
+export async function openDatabase({ url, schema, file }: DatabaseLocation, timeoutMs = 3000): Promise<Database> {
+  return url ? openPostgres({ url, schema }, timeoutMs) : openSqlite(file, timeoutMs);
 }

@@ -51,6 +51,13 @@ export const serviceFields = {
   databaseUrl: z
     .url({ protocol: /^postgres(ql)?$/, error: 'must be a postgres:// URL; leave it out for SQLite' })
     .optional(),
+  databaseSchema: z
+    .string()
+    .regex(
+      /^(?!pg_)[a-z_][a-z0-9_]{0,62}$/,
+      'must be up to 63 lower-case letters, digits or _, and not start with a digit or pg_',
+    )
+    .optional(),
   tlsCert: z.string().optional(),
   tlsKey: z.string().optional(),
   corsOrigins: list(origin).default([]),

@@ -4,6 +4,7 @@ import { invalid } from '../problem.js';
 import { describeIssue } from '../validate.js';
 import { isOpenHttp, type ServiceSettings } from './fields.js';
 import { readNamedFile } from './named-file.js';
+import { variableOf } from './variables.js';
 import { describeMistakes, readYaml, type YamlFile } from './yaml.js';
 
 export { readNamedFile };
@@ -19,9 +20,7 @@ export function fromEnvironment(env: Environment, variable: string): string | un
     .replace(/^\ufeff|\r?\n$/g, '');
 }
 
-const SHARED_BY_BOTH_SERVERS = new Set(['issuer', 'dataDir', 'allowHttpIssuer']);
-
-/** Environment beats the YAML file, which beats the default. `keyPropagation` is `<prefix>KEY_PROPAGATION`. */
+/** Environment beats the YAML file, which beats the default. */
 export async function loadSettings<Schema extends z.ZodObject>(
   schema: Schema,
   { env, prefix, defaultFile }: { env: Environment; prefix: string; defaultFile: string },
@@ -31,8 +30,7 @@ export async function loadSettings<Schema extends z.ZodObject>(
   const input = { ...yaml?.values };
   const variables = new Map<PropertyKey | undefined, string>();
   for (const key of Object.keys(schema.shape)) {
-    const variable =
-      (SHARED_BY_BOTH_SERVERS.has(key) ? 'KEYTURN_' : prefix) + key.replace(/[A-Z]/g, '_$&').toUpperCase();
+    const variable = variableOf(key, prefix);
     const value = fromEnvironment(env, variable);
     if (value === undefined) continue;
     input[key] = value;
@@ -46,6 +44,11 @@ export async function loadSettings<Schema extends z.ZodObject>(
     .filter((issue) => !inFile.includes(issue))
     .map((issue) => describeIssue(issue, variables.get(issue.path[0])));
   throw invalid([...elsewhere, ...(yaml ? describeMistakes(yaml, inFile, schema) : [])].join('; '));
+}
+
+export function checkDatabase({ databaseUrl, databaseSchema }: ServiceSettings, prefix: string): void {
+  if (databaseSchema && !databaseUrl)
+    throw invalid(`${prefix}DATABASE_SCHEMA is for PostgreSQL, and needs ${prefix}DATABASE_URL`);
 }
 
 export function checkTransport(settings: ServiceSettings & { issuer: string }, prefix: string): void {

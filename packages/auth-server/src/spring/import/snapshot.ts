@@ -1,3 +1,4 @@
+import { describeConnectionFailure, withExplicitSslMode } from '@keyturn/service/database/postgres-tls';
 import { invalid, messageOf, Problem } from '@keyturn/service/problem';
 
 type TakeCells = (cells: unknown[], headers: string[]) => void;
@@ -16,14 +17,28 @@ export interface Snapshot extends Omit<Connection, 'each'> {
   each(sql: string, label: string, take: TakeCells): Promise<void>;
 }
 
+/** Those that hold an installation of Keyturn, whose `users` and `roles` are not the old server's. */
+const KEYTURN_SCHEMAS = `select relnamespace from pg_class where relname in ('legacyKeys', 'opaqueTokens')`;
+
+/** The default path begins with the schema that is named like the role, which may be Keyturn's. */
+const SEARCH_KEYTURN_LAST = `select set_config('search_path', coalesce(string_agg(quote_ident(name), ','
+    order by to_regnamespace(quote_ident(name)) in (${KEYTURN_SCHEMAS}), place), ''), true)
+  from unnest(current_schemas(false)) with ordinality as path (name, place)`;
+
 async function postgres(url: URL): Promise<Connection> {
   const { Client, escapeIdentifier } = (await import('pg')).default;
-  const client = new Client({ connectionString: url.href, connectionTimeoutMillis: 10_000 }).on('error', () => {});
+  const client = new Client({ connectionString: withExplicitSslMode(url.href), connectionTimeoutMillis: 10_000 }).on(
+    'error',
+    () => {},
+  );
   await client.connect();
   await client.query('begin isolation level repeatable read read only');
+  await client.query(SEARCH_KEYTURN_LAST);
   return {
     tablesSql: `select table_name::text, nullif(table_schema, current_schema())::text from information_schema.tables
-      where table_schema not in ('pg_catalog', 'information_schema') order by 2, 1`,
+      where table_schema not in ('pg_catalog', 'information_schema')
+        and (table_schema = current_schema() or to_regnamespace(quote_ident(table_schema)) not in (${KEYTURN_SCHEMAS}))
+      order by 2, 1`,
     quote: escapeIdentifier,
     async each(sql, take) {
       // The extended protocol takes one statement only, so the text cannot end the read-only transaction.
@@ -74,7 +89,7 @@ export async function openSnapshot(from: string, password: string | undefined): 
   if (!url || !open) throw invalid('--from takes a postgres:// or mysql:// URL');
   if (password) url.password = encodeURIComponent(password);
   const connection = await open(url).catch((error: unknown) => {
-    throw invalid(`--from: cannot connect: ${messageOf(error)}`);
+    throw invalid(`--from: cannot connect: ${open === postgres ? describeConnectionFailure(error) : messageOf(error)}`);
   });
   return {
     ...connection,
