@@ -188,6 +188,7 @@ describe('a restore that Keyturn is not told of', () => {
     const original = readFileSync(file);
     async function openedOn(bytes) {
       writeFileSync(file, bytes);
+      await site.cli('migrate');
       const restores = await site.cli('audit --event database.restored');
       return { restores: restores.length, bytes: readFileSync(file), mark: readFileSync(`${file}-mark`) };
     }
@@ -206,6 +207,7 @@ describe('a restore that Keyturn is not told of', () => {
     site.write('data/keyturn.db', old);
     await site.cli('sessions revoke --user john.doe');
     site.write('data/keyturn.db', old);
+    await site.cli('migrate');
     expect(await site.cli('audit --event database.restored')).toHaveLength(1);
   });
 });

@@ -13,7 +13,9 @@ const scope = suiteScope();
 let site;
 
 beforeAll(async () => {
-  site = await Site.running(scope, { env: { KEYTURN_LOG_LEVEL: 'debug', KEYTURN_API_LOG_LEVEL: 'debug' } });
+  site = await Site.running(scope, {
+    env: { KEYTURN_LOG_LEVEL: 'debug', KEYTURN_API_LOG_LEVEL: 'debug', KEYTURN_CLIENT_SECRET_MIN_LENGTH: '3' },
+  });
 });
 
 describe('tokens', () => {

@@ -2,7 +2,9 @@ import { isIP } from 'node:net';
 import ipaddr from 'ipaddr.js';
 import { z } from 'zod';
 
-export const flag = z.union([z.boolean(), z.stringbool()], 'must be true or false');
+export const flag = z
+  .union([z.boolean(), z.stringbool()], 'must be true or false')
+  .meta({ pattern: '^(true|false|yes|no|on|off|y|n|1|0|enabled|disabled)$' });
 
 export function whole(min: number, max: number): z.ZodType<number> {
   const message = `must be a whole number from ${min} to ${max}`;
@@ -14,10 +16,9 @@ export function whole(min: number, max: number): z.ZodType<number> {
 
 /** A YAML list, or comma-separated text. */
 export function list<Item extends z.ZodType>(item: Item): z.ZodType<z.output<Item>[]> {
-  return z.preprocess(
-    (value) => (typeof value === 'string' ? value.split(/[\s,]+/).filter(Boolean) : value),
-    z.array(item),
-  );
+  return z
+    .preprocess((value) => (typeof value === 'string' ? value.split(/[\s,]+/).filter(Boolean) : value), z.array(item))
+    .meta({ type: ['array', 'string'] });
 }
 
 export const httpUrl = z.url({ protocol: /^https?$/, error: 'must be an http or https URL', abort: true });
