@@ -23,7 +23,7 @@ test('every Keyturn file in the manual fits a schema', () => {
   const examples = readdirSync(join(ROOT, 'docs'))
     .filter((page) => page.endsWith('.md'))
     .flatMap((page) => [...read('docs', page).matchAll(/^```yaml\n(.*?)^```$/gms)].map(([, code]) => code))
-    .filter((code) => !/kustomization|^(spring|security|keyturn):/m.test(code));
+    .filter((code) => !/kustomization|^(spring|security|keyturn)[.:]/m.test(code));
   expect(examples.length).toBeGreaterThan(8);
   for (const code of examples)
     expect(
