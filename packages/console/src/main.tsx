@@ -1,49 +1,18 @@
-import { render, type VNode } from 'preact';
-import { useEffect, useState } from 'preact/hooks';
-import { Alert } from './controls.js';
-import { Audit } from './pages/audit.js';
-import { Clients } from './pages/clients.js';
-import { Keys } from './pages/keys.js';
-import { Overview } from './pages/overview.js';
-import { Playground } from './pages/playground.js';
-import { UserPage } from './pages/user.js';
-import { Roles, Users } from './pages/users.js';
-import { reasonOf, signIn, signOut } from './session.js';
-import { settings } from './settings.js';
+import { render } from 'preact';
+import { reasonOf } from './api/refusal.js';
+import { reloadAll } from './api/use-admin.js';
+import { Console, NotSignedIn } from './app.js';
+import { openTask } from './dialogs/task.js';
+import { followUrl } from './route.js';
+import { signIn } from './session/session.js';
 
-const PAGES = { Overview, Keys, Users, Roles, Clients, Audit, Playground };
-
-function Console({ failure }: { failure: string | undefined }): VNode {
-  const [hash, setHash] = useState(location.hash);
-  useEffect(() => addEventListener('hashchange', () => setHash(location.hash)), []);
-  const [section, query] = hash.slice(1).split('?');
-  const [current, Page] = Object.entries(PAGES).find(([name]) => name.toLowerCase() === section) ?? [
-    'Overview',
-    Overview,
-  ];
-  const username = new URLSearchParams(query).get('name');
-  return (
-    <>
-      <header>
-        <strong>{settings.brandName}</strong>
-        <nav>
-          {!failure &&
-            Object.keys(PAGES).map((name) => (
-              <a key={name} href={`#${name.toLowerCase()}`} aria-current={name === current ? 'page' : undefined}>
-                {name}
-              </a>
-            ))}
-        </nav>
-        <button type="button" onClick={signOut}>
-          Sign out
-        </button>
-      </header>
-      <main key={hash}>
-        {failure ? <Alert message={failure} /> : username ? <UserPage name={username} /> : <Page />}
-      </main>
-    </>
-  );
+try {
+  await signIn();
+  followUrl();
+  addEventListener('hashchange', followUrl);
+  // Not by polling, which would keep an unattended session alive. Nor behind a form, which a sign-in would take away.
+  document.addEventListener('visibilitychange', () => document.hidden || openTask.value || reloadAll());
+  render(<Console />, document.body);
+} catch (error) {
+  render(<NotSignedIn reason={reasonOf(error)} />, document.body);
 }
-
-document.title = `Console · ${settings.brandName}`;
-render(<Console failure={await signIn().then(() => undefined, reasonOf)} />, document.body);

@@ -1,16 +1,16 @@
+import type { Key, Page, Rotation } from '@keyturn/auth-server/admin-answers';
 import type { VNode } from 'preact';
-import { useState } from 'preact/hooks';
-import { admin, type Page, path, useAdmin } from '../admin.js';
-import { Action, Alert, type Fields, when } from '../controls.js';
+import { admin, path } from '../api/request.js';
+import { useAdmin } from '../api/use-admin.js';
+import { Action } from '../dialogs/action.js';
+import type { Outcome } from '../dialogs/task.js';
+import { asOptions, Select } from '../forms/controls.js';
+import { textIn } from '../forms/values.js';
+import { Card, PageHead } from '../parts/layout.js';
+import { Badge, LoadFailure, when } from '../parts/text.js';
 
 const PHASES = ['published', 'signs', 'verifies'] as const;
 const ALGORITHMS = ['RS256', 'PS256', 'ES256', 'EdDSA'];
-
-interface Key extends Record<'kid' | 'alg' | 'state' | 'publishedAt' | 'signsFrom', string> {
-  use: 'access' | 'refresh';
-  signsUntil: string | null;
-  removedAt: string | null;
-}
 
 const timesOf = (key: Key): number[] =>
   [key.publishedAt, key.signsFrom, key.signsUntil, key.removedAt].flatMap((time) => (time ? [Date.parse(time)] : []));
@@ -31,26 +31,37 @@ function Timeline({ times, percentOf }: { times: number[]; percentOf(ms: number)
   );
 }
 
-function Ring({ title, keys, reload }: { title: string; keys: Key[]; reload(): void }): VNode {
+function lossOf({ state, use }: Key): string {
+  if (state === 'next')
+    return 'It has signed nothing, so no token is revoked. A new key takes its place, and a rotation that was scheduled for it is cancelled.';
+  const recovery = use === 'access' ? 'Apps recover by refreshing.' : 'Their users must sign in again.';
+  const successor =
+    state === 'active' ? ' The next key signs at once, even if some verifier does not know it yet.' : '';
+  return `Every ${use} token that it signed stops working. ${recovery}${successor}`;
+}
+
+function Ring({ title, keys }: { title: string; keys: Key[] }): VNode {
   const all = [Date.now(), ...keys.flatMap(timesOf)];
   const [first, last] = [Math.min(...all), Math.max(...all)];
   const percentOf = (ms: number): number => 1 + ((ms - first) / (last - first || 1)) * 84;
   return (
-    <section>
-      <h2>{title}</h2>
+    <Card title={title}>
       {keys
-        .toSorted((a, b) => a.signsFrom.localeCompare(b.signsFrom))
+        .toSorted((a, b) => (a.signsFrom ?? '').localeCompare(b.signsFrom ?? ''))
         .map((key) => (
-          <article key={key.kid} class="key">
+          <article key={key.kid}>
             <div class="row title">
               <span>
-                <span class={`state ${key.state}`}>{key.state}</span> {key.alg} <small>{key.kid}</small>
+                <Badge tone={key.state === 'active' ? 'good' : undefined}>{key.state}</Badge> {key.alg}{' '}
+                <small>{key.kid}</small>
               </span>
-              <Action label="Revoke" danger run={() => admin('DELETE', path`/keys/${key.kid}`).then(reload)}>
-                <p>
-                  Every token that {key.kid} signed stops working.{' '}
-                  {key.use === 'access' ? 'Apps recover by refreshing.' : 'Their users must sign in again.'}
-                </p>
+              <Action
+                label="Revoke"
+                fullLabel={`Revoke key ${key.kid}`}
+                danger
+                run={() => admin('DELETE', path`/keys/${key.kid}`).then(() => ({ notice: `Revoked key ${key.kid}.` }))}
+              >
+                <p>{lossOf(key)}</p>
               </Action>
             </div>
             <Timeline times={timesOf(key)} percentOf={percentOf} />
@@ -61,49 +72,40 @@ function Ring({ title, keys, reload }: { title: string; keys: Key[]; reload(): v
             </small>
           </article>
         ))}
-    </section>
+    </Card>
   );
 }
 
-export function Keys(): VNode {
-  const { data, error, reload } = useAdmin<Page<Key>>('/keys');
-  const [notice, setNotice] = useState<string>();
-  const ring = (use: Key['use']): Key[] => data?.items.filter((key) => key.use === use) ?? [];
-  const rotate = async ({ alg }: Fields): Promise<void> => {
-    const { outcome, at } = await admin<{ outcome: string; at: string }>('POST', '/keys/rotate', { alg });
-    setNotice(
+async function rotate(form: FormData): Promise<Outcome> {
+  const { outcome, at } = await admin<Rotation>('POST', '/keys/rotate', { body: { alg: textIn(form, 'alg') } });
+  return {
+    notice:
       outcome === 'scheduled'
         ? `Scheduled: the next key signs from ${when(at)}, when every verifier can know it.`
-        : 'Rotated. Tokens already issued stay valid.',
-    );
-    reload();
+        : 'Rotated. That revoked no token.',
   };
+}
+
+export function Keys(): VNode {
+  const { data, error } = useAdmin<Page<Key>>('/keys');
+  const ring = (use: Key['use']): Key[] => data?.items.filter((key) => key.use === use) ?? [];
+  const next = ring('access').find((key) => key.state === 'next');
+  const rotateAction = data && (
+    <Action label="Rotate" isMain run={rotate}>
+      <p>The next key takes over as soon as every verifier can know it. Tokens already issued stay valid.</p>
+      <Select label="Algorithm" name="alg" options={asOptions(ALGORITHMS)} value={next?.alg} />
+    </Action>
+  );
   return (
     <>
-      <div class="row title">
-        <h1>Keys</h1>
-        <Action label="Rotate" run={rotate}>
-          <p>The next key takes over as soon as every verifier can know it. Tokens already issued stay valid.</p>
-          <label>
-            Algorithm
-            <select name="alg">
-              {ALGORITHMS.map((alg) => (
-                <option key={alg} selected={alg === ring('access').find((key) => key.state === 'next')?.alg}>
-                  {alg}
-                </option>
-              ))}
-            </select>
-          </label>
-        </Action>
-      </div>
-      <Alert message={error} />
-      {notice && <p role="status">{notice}</p>}
+      <PageHead title="Keys" actions={rotateAction} />
+      <LoadFailure message={error} />
       <p class="row legend">
         <span class="published">waits</span> <span class="signs">signs</span>{' '}
         <span class="verifies">only verifies</span> <span class="now">now</span>
       </p>
-      {data && <Ring title="Access tokens" keys={ring('access')} reload={reload} />}
-      {data && <Ring title="Refresh tokens" keys={ring('refresh')} reload={reload} />}
+      {data && <Ring title="Access tokens" keys={ring('access')} />}
+      {data && <Ring title="Refresh tokens" keys={ring('refresh')} />}
     </>
   );
 }

@@ -1,21 +1,12 @@
+import type { ActivityStep, Migration, Page } from '@keyturn/auth-server/admin-answers';
 import type { VNode } from 'preact';
-import { type Page, useAdmin } from '../admin.js';
-import { Alert, Tags, when } from '../controls.js';
+import { useAdmin } from '../api/use-admin.js';
+import { Card, PageHead } from '../parts/layout.js';
+import { Facts, LoadFailure, Tags, when } from '../parts/text.js';
 
-type Step = Record<'atMs' | 'granted' | 'refused', number>;
-type Uses = { clientId: string; count: number }[];
-
-interface Progress extends Record<'legacyTokens' | 'queryStrings' | 'passwordGrants', Uses> {
-  importedUsers: number;
-  oldUserHashes: number;
-  oldClientHashes: string[];
-  pinnedClients: string[];
-  legacyKey: { alg: string; acceptUntil: string } | null;
-}
-
-function Chart({ steps }: { steps: Step[] }): VNode {
+function Chart({ steps }: { steps: ActivityStep[] }): VNode {
   const peak = Math.max(1, ...steps.map(({ granted, refused }) => granted + refused));
-  const total = (name: keyof Step): string => steps.reduce((sum, step) => sum + step[name], 0).toLocaleString();
+  const total = (name: keyof ActivityStep): string => steps.reduce((sum, step) => sum + step[name], 0).toLocaleString();
   return (
     <>
       <p class="row legend">
@@ -44,10 +35,11 @@ function Chart({ steps }: { steps: Step[] }): VNode {
   );
 }
 
-function Migration({ progress }: { progress: Progress }): VNode {
+function Progress({ progress }: { progress: Migration }): VNode {
   const { importedUsers, oldUserHashes, legacyKey } = progress;
-  const listed = (names: string[]): VNode | string => (names.length > 0 ? <Tags names={names} /> : 'None');
-  const used = (uses: Uses): VNode | string => listed(uses.map(({ clientId, count }) => `${clientId} (${count})`));
+  const used = (uses: Migration['legacyTokens']): VNode => (
+    <Tags names={uses.map(({ clientId, count }) => `${clientId} (${count})`)} />
+  );
   const upgraded = importedUsers - oldUserHashes;
   const rows = {
     'Imported users on argon2id':
@@ -55,41 +47,29 @@ function Migration({ progress }: { progress: Progress }): VNode {
         'No users were imported'
       ) : (
         <>
-          <progress value={upgraded} max={importedUsers} /> {upgraded} of {importedUsers}
+          <progress aria-label="Imported users on argon2id" value={upgraded} max={importedUsers} /> {upgraded} of{' '}
+          {importedUsers}
         </>
       ),
-    'Clients with an old hash': listed(progress.oldClientHashes),
-    'Legacy key': legacyKey ? `${legacyKey.alg}, exchanged until ${when(legacyKey.acceptUntil)}` : 'None',
-    'Pinned clients': listed(progress.pinnedClients),
+    'Clients with an old hash': <Tags names={progress.oldClientHashes} />,
+    'Legacy key': legacyKey ? `${legacyKey.alg}, exchanged until ${when(legacyKey.acceptUntil)}` : null,
+    'Pinned clients': <Tags names={progress.pinnedClients} />,
     'Legacy tokens, last 7 days': used(progress.legacyTokens),
     'Query strings, last 7 days': used(progress.queryStrings),
     'Password grants, last 7 days': used(progress.passwordGrants),
   };
-  return (
-    <dl>
-      {Object.entries(rows).flatMap(([name, value]) => [
-        <dt key={name}>{name}</dt>,
-        <dd key={`${name} value`}>{value}</dd>,
-      ])}
-    </dl>
-  );
+  return <Facts rows={rows} />;
 }
 
 export function Overview(): VNode {
-  const activity = useAdmin<Page<Step>>('/activity?hours=6');
-  const migration = useAdmin<Progress>('/migration');
+  const activity = useAdmin<Page<ActivityStep>>('/activity?hours=6');
+  const migration = useAdmin<Migration>('/migration');
   return (
     <>
-      <h1>Overview</h1>
-      <Alert message={activity.error ?? migration.error} />
-      <section>
-        <h2>Token requests</h2>
-        {activity.data && <Chart steps={activity.data.items} />}
-      </section>
-      <section>
-        <h2>The move from Spring</h2>
-        {migration.data && <Migration progress={migration.data} />}
-      </section>
+      <PageHead title="Overview" />
+      <LoadFailure message={activity.error ?? migration.error} />
+      <Card title="Token requests">{activity.data && <Chart steps={activity.data.items} />}</Card>
+      <Card title="The move from Spring">{migration.data && <Progress progress={migration.data} />}</Card>
     </>
   );
 }

@@ -1,19 +1,24 @@
 import { decodeJwt, decodeProtectedHeader } from 'jose';
 import type { VNode } from 'preact';
 import { useRef, useState } from 'preact/hooks';
-import { Field, type Fields, fieldsOf } from '../controls.js';
-import { reasonOf } from '../session.js';
+import { reasonOf } from '../api/refusal.js';
+import { SecretInput, Select, TextInput } from '../forms/controls.js';
+import { Copyable } from '../parts/copyable.js';
+import { Card, PageHead } from '../parts/layout.js';
+import { Badge } from '../parts/text.js';
+import type { Tokens } from '../session/hand-over.js';
 import { settings } from '../settings.js';
 
+type Fields = Record<string, string | undefined>;
+
+const GRANTS = [
+  ['password', 'Password'],
+  ['client_credentials', 'Client credentials'],
+] as const;
 const DEMO: Fields = settings.demo
   ? { client_id: 'testjwtclientid', client_secret: 'XY7kmzoNzl100', username: 'john.doe', password: 'jwtpass' }
   : {};
 const WATCH_MS = 3000;
-
-interface Tokens {
-  access_token: string;
-  refresh_token?: string;
-}
 
 interface Exchange {
   id: number;
@@ -38,17 +43,47 @@ async function answerTo(url: string, init: RequestInit): Promise<Pick<Exchange, 
   } catch (error) {
     return {
       status: 0,
-      text: `${reasonOf(error)}. Is the server running, with this page's origin in its corsOrigins?`,
+      text: `${reasonOf(error)} Is the server running, with this page's origin in its corsOrigins?`,
     };
   }
+}
+
+function tokensIn(text: string): Tokens | undefined {
+  try {
+    const answer: Partial<Tokens> = JSON.parse(text);
+    return answer.access_token ? { ...answer, access_token: answer.access_token } : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+function AppControls(): VNode {
+  const [grant, setGrant] = useState('password');
+  return (
+    <div class="fields">
+      <Select label="Grant" name="grant_type" options={GRANTS} onChoose={setGrant} />
+      <TextInput label="Client" name="client_id" value={DEMO.client_id} required />
+      <SecretInput label="Client secret" name="client_secret" value={DEMO.client_secret} />
+      <TextInput label="Scope" name="scope" />
+      {grant === 'password' && (
+        <>
+          <TextInput label="User" name="username" value={DEMO.username} required />
+          <SecretInput label="Password" name="password" value={DEMO.password} required />
+          <TextInput label="One-time code" name="otp" />
+        </>
+      )}
+      <TextInput label="API path" name="path" value="/springjwt/cities" />
+    </div>
+  );
 }
 
 /** Acts as an app would, with that app's credentials and never the operator's. */
 export function Playground(): VNode {
   const form = useRef<HTMLFormElement>(null);
-  const [tokens, setTokens] = useState<Tokens>();
+  const [tokens, setTokens] = useState<Tokens & { isRevoked?: boolean }>();
   const [log, setLog] = useState<Exchange[]>([]);
-  const fields = (): Fields => (form.current ? fieldsOf(form.current) : {});
+  const fields = (): Fields =>
+    Object.fromEntries([...new FormData(form.current ?? undefined)].map(([name, value]) => [name, String(value)]));
   const note = (what: string, answer: Pick<Exchange, 'status' | 'text'>): void =>
     setLog((earlier) => [{ id: earlier.length, what, ...answer }, ...earlier]);
 
@@ -61,20 +96,24 @@ export function Playground(): VNode {
   };
   const grant = async (what: string, parameters: Fields): Promise<void> => {
     const answer = await post('token', parameters);
-    if (answer.status === 200) setTokens(JSON.parse(answer.text));
-    note(what, answer.status === 200 ? { status: 200, text: 'New tokens' } : answer);
+    const issued = tokensIn(answer.text);
+    if (issued) setTokens(issued);
+    note(what, issued ? { ...answer, text: 'New tokens' } : answer);
   };
   const signIn = (event: SubmitEvent): void => {
     event.preventDefault();
-    const { username, password, otp } = fields();
-    void grant('Password grant', { grant_type: 'password', username, password, otp });
+    const { grant_type, scope, username, password, otp } = fields();
+    const what = `${GRANTS.find(([type]) => type === grant_type)?.[1]} grant`;
+    void grant(what, { grant_type, scope, username, password, otp });
   };
   const callApi = (): ReturnType<typeof answerTo> =>
     answerTo(`${settings.apiUrl}${fields().path}`, { headers: { authorization: `Bearer ${tokens?.access_token}` } });
   const revoke = async (): Promise<void> => {
     const revoked = await post('revoke', { token: tokens?.refresh_token ?? tokens?.access_token });
     note('Revoke', revoked);
-    if (revoked.status !== 200 || !settings.apiUrl) return;
+    if (revoked.status !== 200) return;
+    setTokens((current) => (current && current === tokens ? { ...current, isRevoked: true } : current));
+    if (!settings.apiUrl) return;
     const startMs = performance.now();
     let answer = await callApi();
     while (answer.status === 200 && performance.now() - startMs < WATCH_MS) answer = await callApi();
@@ -83,17 +122,10 @@ export function Playground(): VNode {
 
   return (
     <>
-      <h1>Playground</h1>
-      <section>
+      <PageHead title="Playground" />
+      <div class="card">
         <form ref={form} onSubmit={signIn}>
-          <div class="fields">
-            <Field label="Client" name="client_id" value={DEMO.client_id} />
-            <Field label="Client secret" name="client_secret" type="password" value={DEMO.client_secret} optional />
-            <Field label="User" name="username" value={DEMO.username} />
-            <Field label="Password" name="password" type="password" value={DEMO.password} />
-            <Field label="One-time code" name="otp" optional />
-            <Field label="API path" name="path" value="/springjwt/cities" />
-          </div>
+          <AppControls />
           <div class="row">
             <button type="submit" class="main">
               Get a token
@@ -120,22 +152,22 @@ export function Playground(): VNode {
           </div>
           {!settings.apiUrl && <p>Set consoleApiUrl to call an API from here.</p>}
         </form>
-      </section>
+      </div>
       <div class="halves">
-        <section>
-          <h2>Access token</h2>
-          <pre>{tokens ? claimsOf(tokens.access_token) : 'None yet.'}</pre>
-        </section>
-        <section aria-live="polite">
-          <h2>Answers, newest first</h2>
-          {log.map(({ id, what, status, text }) => (
-            <article key={id}>
-              <span class={`state ${status >= 200 && status < 300 ? 'active' : 'failed'}`}>{status || 'failed'}</span>{' '}
-              {what}
-              <pre>{text.slice(0, 400)}</pre>
-            </article>
-          ))}
-        </section>
+        <Card title="Access token" actions={tokens?.isRevoked && <Badge tone="bad">revoked</Badge>}>
+          {tokens && <Copyable label="Raw token" value={tokens.access_token} rows={5} />}
+          {tokens ? <pre>{claimsOf(tokens.access_token)}</pre> : <p class="soft">None yet.</p>}
+        </Card>
+        <Card title="Answers, newest first">
+          <div aria-live="polite">
+            {log.map(({ id, what, status, text }) => (
+              <article key={id}>
+                <Badge tone={status >= 200 && status < 300 ? 'good' : 'bad'}>{status || 'failed'}</Badge> {what}
+                <pre>{text.slice(0, 400)}</pre>
+              </article>
+            ))}
+          </div>
+        </Card>
       </div>
     </>
   );
