@@ -8,6 +8,8 @@ import { routerFor } from '@keyturn/service/http/routes';
 import { statusRoutes } from '@keyturn/service/http/status-routes';
 import type { Logger } from '@keyturn/service/logger';
 import Koa from 'koa';
+import { ADMIN_CLIENT } from '../clients/built-in.js';
+import { ADMIN_SCOPES } from '../clients/client.js';
 import { basePath } from '../oauth/discovery.js';
 import { oauthErrorText } from '../oauth/error-text.js';
 import { ProviderHost } from '../oauth/provider/host.js';
@@ -91,6 +93,11 @@ export function createApp(
   const description = {
     title: 'Keyturn authorization server',
     schemes: TOKEN_SCHEMES,
+    adminSignIn: {
+      pathPrefix: '/admin/',
+      clientId: ADMIN_CLIENT,
+      scopes: { [ADMIN_SCOPES.read]: 'Read everything', [ADMIN_SCOPES.write]: 'Read and change everything' },
+    },
   };
   const router = routerFor([...routes, ...documentationRoutes(routes, description, settings.issuer)]);
   const base = basePath(settings.issuer);

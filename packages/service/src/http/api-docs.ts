@@ -1,7 +1,7 @@
 import { createReadStream } from 'node:fs';
 import { createRequire } from 'node:module';
 import { permitAll } from '@keyturn/guard';
-import { type ApiDescription, openApi } from './openapi.js';
+import { type AdminSignIn, type ApiDescription, openApi } from './openapi.js';
 import type { Route } from './routes.js';
 
 // Relative addresses, so that the page also works behind a proxy that adds a path.
@@ -9,7 +9,23 @@ const PAGE = `<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <title>API documentation</title><link rel="icon" href="data:,"><link rel="stylesheet" href="api-docs/swagger-ui.css">
 <div id="ui"></div><script src="api-docs/swagger-ui-bundle.js"></script><script src="api-docs/start.js"></script></html>`;
-const START = "SwaggerUIBundle({ url: 'openapi.json', dom_id: '#ui', validatorUrl: null });";
+const OPTIONS = "url: 'openapi.json', dom_id: '#ui', validatorUrl: null";
+
+/** OpenAPI's password flow has no second factor, so a plugin adds its field, and the code joins the token request. */
+const startWithSignIn = ({ clientId, scopes }: AdminSignIn): string => `
+const withOneTimeCode = (Form, { React: { createElement: h } }) => (props) =>
+  h('div', null,
+    !props.authorized.get(props.name) && h('div', { className: 'wrapper' },
+      h('label', { htmlFor: 'otp' }, 'one-time code, if you have a second factor:'),
+      h('input', { id: 'otp', type: 'text', autoComplete: 'one-time-code' })),
+    h(Form, props));
+function requestInterceptor(request) {
+  const otp = document.getElementById('otp')?.value.trim();
+  if (otp && String(request.body).startsWith('grant_type=password&')) request.body += '&otp=' + encodeURIComponent(otp);
+  return request;
+}
+SwaggerUIBundle({ ${OPTIONS}, requestInterceptor, plugins: [() => ({ wrapComponents: { oauth2: withOneTimeCode } })] })
+  .initOAuth(${JSON.stringify({ clientId, scopes: Object.keys(scopes) })});`;
 
 /** `/openapi.json` for these routes, and a Swagger UI served from this package. */
 export function documentationRoutes(routes: readonly Route[], description: ApiDescription, issuer: string): Route[] {
@@ -29,7 +45,9 @@ export function documentationRoutes(routes: readonly Route[], description: ApiDe
       ctx.set('Content-Security-Policy', policy);
       return PAGE;
     }),
-    asset('start.js', () => START),
+    asset('start.js', () =>
+      description.adminSignIn ? startWithSignIn(description.adminSignIn) : `SwaggerUIBundle({ ${OPTIONS} });`,
+    ),
     ...['swagger-ui.css', 'swagger-ui-bundle.js'].map((name) =>
       asset(name, () => createReadStream(createRequire(import.meta.url).resolve(`swagger-ui-dist/${name}`))),
     ),

@@ -5,6 +5,15 @@ export interface ApiDescription {
   title: string;
   /** `securitySchemes`, any one of which a guarded route takes. */
   schemes: Record<string, object>;
+  adminSignIn?: AdminSignIn;
+}
+
+/** The password grant of this same server, through a public client, for the routes whose paths begin so. */
+export interface AdminSignIn {
+  pathPrefix: string;
+  clientId: string;
+  /** Each scope, and what it allows. */
+  scopes: Record<string, string>;
 }
 
 /** The two ways to send an access token. OpenAPI cannot make a proof, so the second only describes. */
@@ -67,13 +76,27 @@ const OWN_CREDENTIALS = {
   metrics: { type: 'http', scheme: 'bearer', description: 'The metrics token from the settings' },
 };
 
-export function openApi(routes: readonly Route[], { title, schemes }: ApiDescription): object {
+function adminScheme({ clientId, scopes }: AdminSignIn): object {
+  return {
+    type: 'oauth2',
+    description: `An administrator's name and password, through the client \`${clientId}\`, which has no secret`,
+    // Relative, as `servers` is, so that it holds under any name of the host and any path of the issuer.
+    flows: { password: { tokenUrl: 'oauth/token', scopes } },
+  };
+}
+
+export function openApi(routes: readonly Route[], { title, schemes, adminSignIn }: ApiDescription): object {
   const paths: Record<string, Record<string, object>> = {};
-  const securitySchemes = { ...schemes };
+  const securitySchemes: Record<string, object> = {
+    ...(adminSignIn && { admin: adminScheme(adminSignIn) }),
+    ...schemes,
+  };
   for (const route of routes) {
     if (!route.summary || route.method === 'ALL') continue;
     const path = route.path.replace(/:(\w+)/g, '{$1}');
-    paths[path] = { ...paths[path], [route.method.toLowerCase()]: operation(route, Object.keys(schemes)) };
+    const isAdmin = adminSignIn && path.startsWith(adminSignIn.pathPrefix);
+    const accepted = [...Object.keys(schemes), ...(isAdmin ? ['admin'] : [])];
+    paths[path] = { ...paths[path], [route.method.toLowerCase()]: operation(route, accepted) };
     if (route.credentials) securitySchemes[route.credentials] = OWN_CREDENTIALS[route.credentials];
   }
   return {
