@@ -13,18 +13,20 @@ const OPTIONS = "url: 'openapi.json', dom_id: '#ui', validatorUrl: null";
 
 /** OpenAPI's password flow has no second factor, so a plugin adds its field, and the code joins the token request. */
 const startWithSignIn = ({ clientId, scopes }: AdminSignIn): string => `
-const withOneTimeCode = (Form, { React: { createElement: h } }) => (props) =>
-  h('div', null,
-    !props.authorized.get(props.name) && h('div', { className: 'wrapper' },
-      h('label', { htmlFor: 'otp' }, 'one-time code, if you have a second factor:'),
-      h('input', { id: 'otp', type: 'text', autoComplete: 'one-time-code' })),
-    h(Form, props));
+const withOneTimeCode = (Row, { React, authSelectors }) => (props) => {
+  const h = React.createElement;
+  const isPassword = React.Children.toArray(props.children).some((child) => child.props?.htmlFor === 'oauth_password');
+  if (!isPassword || authSelectors.authorized().get('admin')) return h(Row, props);
+  return h(React.Fragment, null, h(Row, props), h(Row, null,
+    h('label', { htmlFor: 'otp' }, 'one-time code, if you have a second factor:'),
+    h('section', null, h('input', { id: 'otp', type: 'text', autoComplete: 'one-time-code' }))));
+};
 function requestInterceptor(request) {
   const otp = document.getElementById('otp')?.value.trim();
   if (otp && String(request.body).startsWith('grant_type=password&')) request.body += '&otp=' + encodeURIComponent(otp);
   return request;
 }
-SwaggerUIBundle({ ${OPTIONS}, requestInterceptor, plugins: [() => ({ wrapComponents: { oauth2: withOneTimeCode } })] })
+SwaggerUIBundle({ ${OPTIONS}, requestInterceptor, plugins: [() => ({ wrapComponents: { Row: withOneTimeCode } })] })
   .initOAuth(${JSON.stringify({ clientId, scopes: Object.keys(scopes) })});`;
 
 /** `/openapi.json` for these routes, and a Swagger UI served from this package. */
