@@ -1,5 +1,5 @@
 import type { VNode } from 'preact';
-import { useEffect, useLayoutEffect, useRef, useState } from 'preact/hooks';
+import { useLayoutEffect, useRef, useState } from 'preact/hooks';
 import { Refusal } from '../api/refusal.js';
 import { reloadAll } from '../api/use-admin.js';
 import { Checkbox } from '../forms/controls.js';
@@ -14,12 +14,15 @@ import { type Outcome, openTask, type Task } from './task.js';
 const close = (): void => openTask.set(undefined);
 
 async function finish(outcome: Outcome): Promise<void> {
-  if (outcome.reveal) revealed.set(outcome.reveal);
+  if (outcome.reveal) {
+    revealed.set(outcome.reveal);
+    close();
+  }
   // From a list, Back should lead to the list. From a record that has been renamed or removed, it should not.
   if (outcome.goTo) goTo(outcome.goTo, { replace: ['name', 'id'].some((key) => route.value.query.has(key)) });
   // Before the dialog closes, so that the next one opens on the new version.
   else await reloadAll();
-  close();
+  if (!outcome.reveal) close();
   notice.set(outcome.notice);
 }
 
@@ -55,7 +58,10 @@ export function TaskDialog({ task }: { task: Task }): VNode {
   /** The form as the server refused it. That, and nothing typed later, is what may be forced. */
   const [lockingOut, setLockingOut] = useState<FormData>();
 
-  useEffect(() => (isBusy ? undefined : route.subscribe(close)), [isBusy]);
+  useLayoutEffect(() => {
+    if (!isBusy) addEventListener('hashchange', close);
+    return () => removeEventListener('hashchange', close);
+  }, [isBusy]);
   useLayoutEffect(() => {
     if (!form.current || !(failure || lockingOut)) return;
     const first = markFaults(failure?.error, form.current);

@@ -9,8 +9,13 @@ const TIMEOUT_MS = 30_000;
 const client = { client_id: settings.clientId };
 const redirectUri = `${settings.issuer}/console/`;
 const deadline = (): AbortSignal => AbortSignal.timeout(TIMEOUT_MS);
-// The server itself refuses an http issuer off loopback, unless its operator has allowed one.
-const options = { [oauth.allowInsecureRequests]: true, signal: deadline };
+const options = {
+  // The server itself refuses an http issuer off loopback, unless its operator has allowed one.
+  [oauth.allowInsecureRequests]: true,
+  // With credentials, the 401 for a disabled client would put up the browser's own sign-in box, and wait for it.
+  [oauth.customFetch]: (url: string, init: RequestInit) => fetch(url, { ...init, credentials: 'omit' }),
+  signal: deadline,
+};
 
 let tokens: Tokens | undefined;
 let refreshing: Promise<void> | undefined;
