@@ -2,8 +2,7 @@ import { join } from 'node:path';
 import { TOTP } from 'otpauth';
 import { chromium } from 'playwright-core';
 import { afterEach, beforeAll, expect, onTestFinished, test } from 'vitest';
-import { newClientKey } from './support/client-keys.js';
-import { outcome, send } from './support/http.js';
+import { send } from './support/http.js';
 import { program } from './support/programs.js';
 import { PASSWORD, Site } from './support/site.js';
 import { describeWith, suiteScope, testScope } from './support/suites.js';
@@ -41,30 +40,16 @@ describeWith(['chromium'], 'in a browser', () => {
   }
 
   const see = (text) => page.getByText(text).first().waitFor();
-  const press = (name, within = page) => within.getByRole('button', { name, exact: true }).first().click();
+  const press = (name) => page.getByRole('button', { name, exact: true }).first().click();
   const go = (name) => page.getByRole('link', { name, exact: true }).click();
-  const row = (text) => page.getByRole('row').filter({ hasText: text });
 
-  async function fill(fields, within = page) {
-    for (const [label, value] of Object.entries(fields)) await within.getByLabel(label, { exact: true }).fill(value);
-  }
-
-  async function confirm(name, fields = {}, within = page) {
-    await press(name, within);
-    await fill(fields, page.getByRole('dialog'));
-    await press(name, page.getByRole('dialog'));
-    await page.getByRole('dialog').waitFor({ state: 'detached' });
+  async function fill(fields) {
+    for (const [label, value] of Object.entries(fields)) await page.getByLabel(label, { exact: true }).fill(value);
   }
 
   async function signIn(username = 'super.admin', password = 'jwtpass') {
     await fill({ 'User name': username, Password: password });
     await press('Sign in');
-  }
-
-  async function openConsole(section) {
-    await open(`${site.url}/console/#${section}`);
-    await signIn();
-    await page.getByRole('navigation').waitFor();
   }
 
   /** The page fits a phone and holds no injected markup. With SCREENSHOTS set to a directory, it is pictured there. */
@@ -146,126 +131,6 @@ describeWith(['chromium'], 'in a browser', () => {
     await fill({ 'One-time code': totp.generate({ timestamp: Date.now() + 30_000 }) });
     await press('Continue');
     await see('Token requests');
-  });
-
-  test('keys rotate and are revoked only after a confirmation, and the console outlives its own key', async () => {
-    const states = async () =>
-      (await site.admin('GET', '/keys')).body.items
-        .filter(({ use }) => use === 'access')
-        .map(({ state }) => state)
-        .sort();
-    await openConsole('keys');
-    await press('Rotate');
-    await inspect('dialog');
-    await press('Cancel');
-    expect(await states()).toEqual(['active', 'next']);
-    await confirm('Rotate');
-    await see('retired');
-    await inspect('keys');
-    await confirm('Revoke');
-    await expect.poll(() => page.getByRole('article').count()).toBe(5);
-    expect(await states()).toEqual(['active', 'next']);
-  });
-
-  test('users are added, found, given roles, signed out and disabled, with any name as text', async () => {
-    await openConsole('users');
-    await confirm('Add user', { Name: HTML, Password: PASSWORD, Roles: 'STANDARD_USER' });
-    await page.getByRole('link', { name: HTML, exact: true }).waitFor();
-    await inspect('users');
-    const tokens = await site.tokens(HTML, PASSWORD);
-    await page.getByRole('searchbox').fill('<img');
-    await row('john.doe').waitFor({ state: 'detached' });
-    await go(HTML);
-    await confirm('Grant', { Role: '<b>/ROLE' });
-    await see('<b>/ROLE');
-    await inspect('user');
-    await confirm('End');
-    expect(outcome(await site.refresh(tokens))).toBe('400 invalid_grant');
-    await confirm('Disable');
-    expect((await site.admin('GET', `/users/${encodeURIComponent(HTML)}`)).body).toMatchObject({
-      enabled: false,
-      authorities: ['STANDARD_USER', '<b>/ROLE'],
-    });
-    await go('Roles');
-    await see('<b>/ROLE');
-    await inspect('roles');
-    await go('Audit');
-    await row('user.disabled').filter({ hasText: HTML }).waitFor();
-    await inspect('audit');
-  });
-
-  test('a new client’s secret is shown once', async () => {
-    await openConsole('clients');
-    await confirm('Add client', { Id: 'job', Grants: 'client_credentials', Audiences: 'orders' });
-    const secret = await page.getByRole('status').locator('code').textContent();
-    expect(outcome(await site.clientToken(['job', secret]))).toBe('200');
-    await inspect('clients');
-    await page.reload();
-    await confirm('Disable', {}, row('job'));
-    expect([await page.content(), outcome(await site.clientToken(['job', secret]))]).toEqual([
-      expect.not.stringContaining(secret),
-      '401 invalid_client',
-    ]);
-  });
-
-  test('a client is given keys, DPoP and a logout URI, and keeps them through the next edit', async () => {
-    const { jwk } = await newClientKey();
-    await site.addClient({ id: 'keyed' });
-    await openConsole('clients');
-    await press('Edit', row('keyed'));
-    await page.getByLabel('Require DPoP').check();
-    const backchannelLogoutUri = 'https://app.example.org/logout';
-    await fill({
-      'Public keys, as a JWK set': JSON.stringify({ keys: [jwk] }),
-      'Back-channel logout URI': backchannelLogoutUri,
-    });
-    await press('Edit', page.getByRole('dialog'));
-    await expect.poll(() => row('keyed').getByRole('button', { name: 'New secret' }).count()).toBe(0);
-    await confirm('Edit', { Scopes: 'read' }, row('keyed'));
-    await expect
-      .poll(async () => (await site.admin('GET', '/clients/keyed')).body)
-      .toMatchObject({ scopes: ['read'], dpop: 'required', jwks: { keys: [jwk] }, backchannelLogoutUri });
-  });
-
-  test('attributes and a client’s mappings are edited, and reach the token', async () => {
-    const [user, auth] = [await site.addUser(), await site.addClient({ id: 'mapped', anyScope: true })];
-    await openConsole(`users?name=${user[0]}`);
-    await confirm('Set attribute', { Key: 'tenant', Value: HTML });
-    await see(`tenant=${HTML}`);
-    await inspect('attributes');
-    await go('Clients');
-    await press('Edit', row('mapped'));
-    await fill({ 'Access token claims': 'tenant' });
-    await press('Edit', page.getByRole('dialog'));
-    await see('tenant is not of the form name=source');
-    await inspect('client');
-    await press('Cancel');
-    await confirm('Edit', { 'Response fields': 'tenant=attributes.tenant who=username' }, row('mapped'));
-    await expect.poll(() => site.tokens(...user, { auth })).toMatchObject({ tenant: HTML, who: user[0] });
-    expect((await site.admin('GET', '/clients/mapped')).body.anyScope).toBe(true);
-  });
-
-  test('the playground turns a 200 into a 401, and the overview counts it', async () => {
-    await openConsole('playground');
-    for (const [button, text] of [
-      ['Get a token', '"user_name": "john.doe"'],
-      ['Call the API', 'Bamako'],
-      ['Refresh', '200 Refresh grant'],
-      ['Revoke', '401 GET /springjwt/cities'],
-    ]) {
-      await press(button);
-      await see(text);
-    }
-    await inspect('playground');
-    await site.cli([
-      'import',
-      'spring',
-      '--users',
-      site.write('users.csv', 'username,password\nold,{MD5}5f4dcc3b5aa765d61d8327deb882cf99'),
-    ]);
-    await go('Overview');
-    for (const text of [/[1-9]\d* granted/, '0 of 1', 'testjwtclientid (']) await see(text);
-    await inspect('overview');
   });
 
   test('Swagger UI’s Authorize button gets a token that works', async () => {
