@@ -1,20 +1,19 @@
 import { beforeAll, expect, test } from 'vitest';
 import { newClientKey } from './support/client-keys.js';
-import { HTML, launchBrowser, newProfile, openConsole, startConsoleSite } from './support/console.js';
+import { HTML, launchBrowser, newProfile, sharedTab, startConsoleSite } from './support/console.js';
 import { outcome } from './support/http.js';
 import { describeWith, suiteScope } from './support/suites.js';
 
 describeWith(['chromium'], 'clients in the console', () => {
   const scope = suiteScope();
   let site;
-  let profile;
+  let open;
 
   beforeAll(async () => {
     site = await startConsoleSite(scope, { settings: { customGrants: { sms: { url: 'http://127.0.0.1:1/unused' } } } });
-    profile = await newProfile(await launchBrowser(scope));
+    open = sharedTab(await newProfile(await launchBrowser(scope)), site);
   });
 
-  const open = (section) => openConsole(profile, site, section);
   const stored = async (id) => (await site.admin('GET', `/clients/${encodeURIComponent(id)}`)).body;
   const tokenOutcome = async (auth) => outcome(await site.clientToken(auth));
 

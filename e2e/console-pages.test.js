@@ -6,6 +6,7 @@ import {
   openConsole,
   operate,
   PLAIN_HOST,
+  sharedTab,
   startConsoleSite,
   trySwagger,
 } from './support/console.js';
@@ -20,14 +21,14 @@ const ADMIN = ['super.admin', 'jwtpass'];
 
 describeWith(['chromium', 'initdb', 'openssl'], 'the console', () => {
   const scope = suiteScope();
-  let [site, browser, profile] = [];
+  let [site, browser, profile, open] = [];
 
   beforeAll(async () => {
     [site, browser] = await Promise.all([startConsoleSite(scope), launchBrowser(scope)]);
     profile = await newProfile(browser);
+    open = sharedTab(profile, site);
   });
 
-  const open = (section) => openConsole(profile, site, section);
   const accessKeys = async () => (await site.admin('GET', '/keys')).body.items.filter(({ use }) => use === 'access');
   const sessionsOf = async ([name]) =>
     (await site.admin('GET', `/sessions?user=${name}`)).body.items.map(({ id }) => id);

@@ -1,5 +1,5 @@
-import { beforeAll, expect, test } from 'vitest';
-import { HTML, launchBrowser, newProfile, openConsole, startConsoleSite } from './support/console.js';
+import { beforeAll, expect, onTestFinished, test } from 'vitest';
+import { HTML, launchBrowser, newProfile, openConsole, sharedTab, startConsoleSite } from './support/console.js';
 import { startDirectory, USERS } from './support/directory.js';
 import { outcome, send } from './support/http.js';
 import { startMailServer, tokenIn } from './support/mail.js';
@@ -12,16 +12,16 @@ const FIREFOX = 'Mozilla/5.0 (Windows NT 10.0; Win64; x64; rv:140.0) Gecko/20100
 
 describeWith(['chromium', 'slapd', 'openssl'], 'users in the console', () => {
   const scope = suiteScope();
-  let [site, profile, mail, ldap] = [];
+  let [site, browser, open, mail, ldap] = [];
 
   beforeAll(async () => {
     [mail, ldap] = [await startMailServer(scope), await startDirectory(scope)];
     const signIn = [{ type: 'database' }, { type: 'ldap', url: ldap.url, userBase: USERS }];
     site = await startConsoleSite(scope, { settings: { ...mail.settings, signIn } });
-    profile = await newProfile(await launchBrowser(scope));
+    browser = await launchBrowser(scope);
+    open = sharedTab(await newProfile(browser), site);
   });
 
-  const open = (section) => openConsole(profile, site, section);
   const stored = async (name) => (await site.admin('GET', `/users/${encodeURIComponent(name)}`)).body;
   const account = async (path, json) => outcome(await send(`${site.url}/account/${path}`, { json }));
 
@@ -210,8 +210,8 @@ describeWith(['chromium', 'slapd', 'openssl'], 'users in the console', () => {
 
   test('search waits for a pause or Enter, finds a full name, and survives Back and a reload', async () => {
     await site.addUser({ username: 'ghopper', firstName: 'Grace', lastName: 'Hopper' });
-    const own = await newProfile(profile.browser());
-    scope.defer(() => own.close());
+    const own = await newProfile(browser);
+    onTestFinished(() => own.close());
     await own.clock.install();
     const { page, ...tab } = await openConsole(own, site, 'users');
     await tab.see('john.doe');

@@ -65,15 +65,19 @@ export async function newProfile(browser) {
 }
 
 /** What an operator does in one tab. The test fails on a script error, a breach of the CSP or a request elsewhere. */
-export function operate(page) {
+export function operate(page, { isKept = false } = {}) {
   const troubles = [];
   const isLocal = (url) =>
     url.startsWith('data:') || ['127.0.0.1', 'localhost', PLAIN_HOST].includes(new URL(url).hostname);
-  page.on('pageerror', (error) => troubles.push(error.message));
-  page.on('console', (message) => /Content Security Policy/.test(message.text()) && troubles.push(message.text()));
-  page.on('request', (request) => isLocal(request.url()) || troubles.push(request.url()));
-  onTestFinished(async () => {
-    await page.close();
+  const listeners = [];
+  const on = (event, listener) => listeners.push([event, listener]) && page.on(event, listener);
+  on('pageerror', (error) => troubles.push(error.message));
+  on('console', (message) => /Content Security Policy/.test(message.text()) && troubles.push(message.text()));
+  on('request', (request) => isLocal(request.url()) || troubles.push(request.url()));
+  onTestFinished(async ({ task }) => {
+    for (const [event, listener] of listeners) page.off(event, listener);
+    const isReusable = isKept && task.result?.state === 'pass';
+    await (isReusable ? page.unrouteAll() : page.close());
     expect(troubles).toEqual([]);
   });
   const dialog = page.getByRole('dialog');
@@ -137,7 +141,7 @@ export function operate(page) {
     /** The bodies of the changes that are sent from now on. */
     changesSent() {
       const sent = [];
-      page.on('request', (request) => {
+      on('request', (request) => {
         if (request.method() !== 'GET' && request.url().includes('/admin/')) sent.push(request.postDataJSON());
       });
       return sent;
@@ -154,7 +158,7 @@ export function operate(page) {
     /** It fits every size, axe finds nothing in light or dark, and no text has become markup. */
     async inspect(name) {
       await page.getByText('Loading…').waitFor({ state: 'detached' });
-      await page.evaluate(axe.source);
+      if (!(await page.evaluate('Boolean(window.axe)'))) await page.evaluate(axe.source);
       for (const [kind, size] of Object.entries(SIZES)) {
         await page.setViewportSize(size);
         await page.emulateMedia({ colorScheme: kind === 'phone' ? 'dark' : 'light' });
@@ -192,6 +196,22 @@ export async function openConsole(profile, { issuer }, section, user) {
   await tab.page.goto(`${issuer}/console/#${section}`);
   await tab.arrive(user);
   return tab;
+}
+
+/** For a suite. Its tests take turns in one tab, which spares each of them a renderer and a sign-in. */
+export function sharedTab(profile, { issuer }) {
+  let page;
+  return async (section) => {
+    if (!page || page.isClosed()) page = await profile.newPage();
+    const tab = operate(page, { isKept: true });
+    // By way of a page that reads nothing, so that the wanted one reads everything again.
+    await page.goto(`${issuer}/console/#playground`);
+    await tab.arrive();
+    await page.locator('[name=grant_type]').waitFor();
+    await page.goto(`${issuer}/console/#${section}`);
+    await page.locator('[name=grant_type]').waitFor({ state: 'detached' });
+    return tab;
+  };
 }
 
 /** Fills in Swagger UI's Authorize, and gives the status with which "Try it out" lists the keys. */
