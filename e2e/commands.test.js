@@ -64,7 +64,7 @@ describe('with no demo data', () => {
     expect(
       [await site.clientToken(auth), await site.clientToken(['app', 'a new and longer secret'])].map(outcome),
     ).toEqual(['401 invalid_client', '200']);
-    expect(JSON.stringify(await site.cli('clients show app'))).not.toMatch(/secret|argon2/i);
+    expect(JSON.stringify(await site.cli('clients show app'))).not.toMatch(/longer secret|secretHash|argon2/i);
     await site.cli('clients remove app');
     expect([
       outcome(await site.clientToken(['app', 'a new and longer secret'])),
@@ -114,9 +114,8 @@ describe('a start that cannot work gives one line and exit 1', () => {
     site.write('keyturn.yaml', 'keyAlg: ES256\nrefreshGrase: 5s\n');
     expect(await site.attempt('serve')).toMatchObject(oneLine('keyturn.yaml:2:.*refreshGrase'));
     site.write('keyturn.yaml', 'keyAlg: ES256\n');
-    expect(await site.cli('keys list', { env: { KEYTURN_KEY_ALG: 'EdDSA' } })).toContainEqual(
-      expect.objectContaining({ alg: 'EdDSA' }),
-    );
+    await site.cli('migrate', { env: { KEYTURN_KEY_ALG: 'EdDSA' } });
+    expect(await site.cli('keys list')).toContainEqual(expect.objectContaining({ alg: 'EdDSA' }));
     expect(await site.attempt('serve', { bin: KEYTURN_API })).toMatchObject(oneLine('KEYTURN_API_AUDIENCE'));
   });
 
@@ -138,7 +137,7 @@ describe('a start that cannot work gives one line and exit 1', () => {
 
 test('a command says so when it starts a new database', async () => {
   const site = await Site.create(testScope());
-  expect([(await site.attempt('users list')).stderr, (await site.attempt('users list')).stderr]).toEqual([
+  expect([(await site.attempt('demo remove')).stderr, (await site.attempt('demo remove')).stderr]).toEqual([
     expect.stringContaining('Starting a new database'),
     '',
   ]);

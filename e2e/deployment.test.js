@@ -175,6 +175,7 @@ describeOnPostgres('backup and restore', (database) => {
       JSON.parse((await site.attempt('doctor --json', { env })).stdout)
         .filter(({ status, fix }) => status === 'fail' && fix)
         .map(({ check }) => check);
+    await site.cli('migrate');
     expect(await failures()).toEqual([]);
     const slowClock = site.write('clock.cjs', 'const { now } = Date; Date.now = () => now() - 60000;');
     const wrong = [

@@ -16,11 +16,10 @@ const { tokens } = JSON.parse(released('demo-tokens.json'));
 describeOnEachDatabase('commands that read', (database) => {
   test('make no database, and say that migrate does', async () => {
     const site = await Site.create(testScope(), database);
-    for (const { status, stdout, stderr } of await Promise.all(
-      ['doctor', 'keys list', 'backup file'].map((command) => site.attempt(command)),
-    )) {
+    for (const [command, expected] of Object.entries({ doctor: 0, 'keys list': 0, 'backup file': 1 })) {
+      const { status, stdout, stderr } = await site.attempt(command);
       expect(stdout + stderr).toContain('run: keyturn migrate');
-      expect(status).toBe(1);
+      expect(status, command).toBe(expected);
     }
     expect(
       database.postgres ? Object.keys(await contentsOf(site)).length > 0 : existsSync(site.env.KEYTURN_DATA_DIR),

@@ -12,7 +12,7 @@ import { listKeys, Rotator, readKeys } from '../dist/keys/rotation.js';
 import { prepare } from '../dist/server.js';
 import { newSession } from '../dist/sessions/session.js';
 import { databaseLocation, readSettings } from '../dist/settings.js';
-import { listAudit } from '../dist/storage/audit.js';
+import { listAudit } from '../dist/storage/audit-queries.js';
 import { change } from '../dist/storage/change.js';
 import { SCHEMA, TABLES } from '../dist/storage/migrations.js';
 import { sweep } from '../dist/storage/sweep.js';
@@ -173,7 +173,7 @@ describeOnEachDatabase('storage', (database) => {
     await addUser('kept');
     for (let count = 0; count < 5000; count++) services.log.recordFailure({ event: 'sign-in.failed', actor: 'test' });
     await services.log.flush(true);
-    const events = async (event) => (await listAudit(acting, { limit: 1000, event })).items;
+    const events = async (event) => (await listAudit(acting.db, { limit: 1000, event })).items;
     expect([(await events('sign-in.failed')).length, (await events('sign-in.unlisted'))[0].detail]).toEqual([
       120,
       { count: 4880 },

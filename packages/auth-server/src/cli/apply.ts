@@ -24,7 +24,7 @@ function linesOf({ action, kind, name, fields, voids }: ChangeView): string[] {
   }[voids];
   const values = fields.map(({ field, old, new: now }) => {
     const shown = { add: [now], change: [old, now], remove: [old] }[action];
-    return `    ${field}: ${shown.map((value) => (field === 'secret' && value ? value : JSON.stringify(value))).join(' → ')}`;
+    return `    ${field}: ${shown.map((value) => (['secret', 'password'].includes(field) && value ? value : JSON.stringify(value))).join(' → ')}`;
   });
   return [`${SIGNS[action]} ${kind} ${name}${effect && ` (${effect})`}`, ...values];
 }

@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { cell, print, table, warn } from '@keyturn/service/cli/output';
+import { cell, warn } from '@keyturn/service/cli/output';
 import { isOutage } from '@keyturn/service/database/errors';
 import { duration } from '@keyturn/service/duration';
 import { messageOf } from '@keyturn/service/problem';
@@ -16,7 +16,7 @@ import {
 } from '../storage/audit-queries.js';
 import type { Store } from '../storage/store.js';
 import { count, durationText, type JsonOption } from './command.js';
-import { reading } from './reading.js';
+import { listing, reading } from './reading.js';
 
 const FOLLOW_POLL_MS = 250;
 const COLUMNS = ['at', 'event', 'actor', 'subject', 'address', 'detail'] as const;
@@ -72,19 +72,23 @@ export function addAuditCommand(program: Command): void {
     .option('--after <cursor>', 'oldest first, after the entry with this cursor; 0 is the start', cursorText)
     .addOption(new Option('--limit <n>', 'at most this many').argParser(count).default(100).conflicts('follow'))
     .option('--follow', 'print each new entry as a line, until stopped; --after or --since begins earlier')
-    .action((options: AuditOptions) =>
-      reading(async ({ store }) => {
-        const { since, after } = options;
-        const filter = { ...options, sinceMs: since ? store.now() - duration.parse(since) : undefined };
-        if (options.follow) {
-          const start = after ?? (since ? '0' : await auditHead(store.db));
-          if (!after && !since) warn(`Following after the cursor ${start}.`);
-          return follow(store, filter, start, (entry) =>
-            options.json ? printable(JSON.stringify(entry)) : COLUMNS.map((name) => cell(entry[name])).join('  '),
-          );
-        }
-        const { items } = await (after === undefined ? listAudit : readAuditAfter)(store.db, filter);
-        print(options, items, table(items, after === undefined ? COLUMNS : ['cursor', ...COLUMNS]));
-      }),
-    );
+    .action((options: AuditOptions) => {
+      const { since, after, json } = options;
+      const filterAt = (nowMs: number): AuditOptions & AuditFilter => ({
+        ...options,
+        sinceMs: since ? nowMs - duration.parse(since) : undefined,
+      });
+      if (!options.follow) {
+        const [columns, read] =
+          after === undefined ? [COLUMNS, listAudit] : [['cursor', ...COLUMNS] as const, readAuditAfter];
+        return listing(options, columns, async ({ store }) => (await read(store.db, filterAt(store.now()))).items);
+      }
+      return reading(async ({ store }) => {
+        const start = after ?? (since ? '0' : await auditHead(store.db));
+        if (!after && !since) warn(`Following after the cursor ${start}.`);
+        await follow(store, filterAt(store.now()), start, (entry) =>
+          json ? printable(JSON.stringify(entry)) : COLUMNS.map((name) => cell(entry[name])).join('  '),
+        );
+      });
+    });
 }

@@ -1,4 +1,4 @@
-import { details, print, table, warn } from '@keyturn/service/cli/output';
+import { details, print, warn } from '@keyturn/service/cli/output';
 import { parsed } from '@keyturn/service/validate';
 import { type Command, Option } from 'commander';
 import { opensConsole } from '../clients/built-in.js';
@@ -18,7 +18,7 @@ import { type ClientView, clientView } from '../clients/view.js';
 import type { Services } from '../http/services.js';
 import { checkGrants, fieldsIn, type Options, warnOfIdleExchange, withFields } from './client-options.js';
 import { durationText, type JsonOption, stdinText, withServices } from './command.js';
-import { reading } from './reading.js';
+import { listing, reading } from './reading.js';
 
 function printWithSecret(options: JsonOption, client: ClientWithSecret, done: string): void {
   print(options, client, client.secret ? `${done} Its secret is shown this once:\n${client.secret}` : done);
@@ -68,14 +68,11 @@ export function addClientCommands(program: Command): void {
     .command('list')
     .description('list clients')
     .action((options: JsonOption) =>
-      reading(async ({ store }) => {
-        const clients = (await readClients(store.db)).map(clientView);
-        print(
-          options,
-          clients,
-          table(clients, ['id', 'enabled', 'public', 'grants', 'scopes', 'audiences', 'tokenProfile']),
-        );
-      }),
+      listing(
+        options,
+        ['id', 'enabled', 'public', 'grants', 'scopes', 'audiences', 'tokenProfile'],
+        async ({ store }) => (await readClients(store.db)).map(clientView),
+      ),
     );
   group
     .command('show <id>')

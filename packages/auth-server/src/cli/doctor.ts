@@ -13,7 +13,7 @@ import type { Services } from '../http/services.js';
 import { isMasterKeyChangeUnfinished } from '../keys/data-keys.js';
 import { NO_KEYS, readKeys } from '../keys/rotation.js';
 import { isLeakRecoveryUnfinished } from '../leak.js';
-import { readSettings } from '../settings.js';
+import { readSettings, type Settings } from '../settings.js';
 import { firstPendingChange } from '../spring/import/staged-changes.js';
 import { CLOCK_TOLERANCE_MS, describeClockTrouble } from '../storage/clock.js';
 import { readCounters } from '../storage/counters.js';
@@ -53,11 +53,6 @@ async function isReadOnly(db: Database): Promise<boolean> {
 
 async function* setUpFindings({ store, settings, watcher, keys }: Services): AsyncGenerator<Finding> {
   const { db } = store;
-  yield finding(
-    'settings',
-    `The issuer is ${settings.issuer}`,
-    isOpenHttp(settings.issuer) && ['warn', 'The issuer is plain http off loopback', 'Serve it over https'],
-  );
   const damage = isPostgres(db)
     ? 'ok'
     : (await rawRows<{ quick_check: string }>(db, 'pragma quick_check'))[0]?.quick_check;
@@ -117,7 +112,7 @@ async function* setUpFindings({ store, settings, watcher, keys }: Services): Asy
   }
 }
 
-async function* directoryFindings({ settings }: Services): AsyncGenerator<Finding> {
+async function* directoryFindings(settings: Settings): AsyncGenerator<Finding> {
   for (const source of settings.signIn) {
     if (source.type !== 'ldap') continue;
     const { LdapSource } = await import('../sign-in/sources/ldap.js');
@@ -137,37 +132,52 @@ async function* directoryFindings({ settings }: Services): AsyncGenerator<Findin
   }
 }
 
+/** A server would migrate it as it starts, so that it has not been is no failure. */
+async function openIfMigrated(settings: Settings): Promise<Services | Finding> {
+  const unchecked = (error: unknown): Finding =>
+    finding('database', '', ['warn', messageOf(error), 'Then run doctor again, for the checks that need the tables']);
+  try {
+    return (await openToRead(settings)) ?? unchecked(noDatabase(settings));
+  } catch (error) {
+    if (codeOf(error) !== NOT_MIGRATED) throw error;
+    return unchecked(error);
+  }
+}
+
 async function examine(switchedAtMs: number | undefined): Promise<Finding[]> {
   const findings: Finding[] = [];
   let services: Services | undefined;
   let check = 'settings';
   try {
     const settings = await readSettings(process.env);
+    const isOpen = isOpenHttp(settings.issuer);
+    findings.push(
+      finding(
+        check,
+        `The issuer is ${settings.issuer}`,
+        isOpen && ['warn', 'The issuer is plain http off loopback', 'Serve it over https'],
+      ),
+    );
     check = 'database';
-    services = await openToRead(settings);
-    if (!services) throw noDatabase(settings);
+    const opened = await openIfMigrated(settings);
+    if ('store' in opened) services = opened;
+    else findings.push(opened);
     for (const group of [
-      setUpFindings(services),
-      directoryFindings(services),
-      logoutFindings(services.store),
-      mailFindings(services),
-      springFindings(services, switchedAtMs),
+      services && setUpFindings(services),
+      directoryFindings(settings),
+      services && logoutFindings(services.store),
+      mailFindings(settings, services?.store),
+      services && springFindings(services, switchedAtMs),
     ])
-      for await (const found of group) findings.push(found);
+      for await (const found of group ?? []) findings.push(found);
   } catch (error) {
     if (check === 'database' && /master key/i.test(messageOf(error))) check = 'master key';
     const fixes: Record<string, string> = {
       settings: 'Correct the setting that is named',
-      database: 'Check that the database runs, and KEYTURN_DATABASE_URL or KEYTURN_DATA_DIR',
+      database: 'Check that the database runs, and KEYTURN_DATABASE_URL, KEYTURN_DATABASE_SCHEMA or KEYTURN_DATA_DIR',
       'master key': 'Set KEYTURN_MASTER_KEY to the key that this database was made with',
     };
-    findings.push(
-      finding(check, '', [
-        'fail',
-        messageOf(error),
-        codeOf(error) === NOT_MIGRATED ? 'keyturn migrate' : (fixes[check] ?? ''),
-      ]),
-    );
+    findings.push(finding(check, '', ['fail', messageOf(error), fixes[check] ?? '']));
   } finally {
     await services?.store.db.destroy();
   }

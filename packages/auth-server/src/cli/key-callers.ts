@@ -1,4 +1,4 @@
-import { print, table, warn } from '@keyturn/service/cli/output';
+import { print, warn } from '@keyturn/service/cli/output';
 import { notFound } from '@keyturn/service/problem';
 import type { Command } from 'commander';
 import { listKeys } from '../keys/rotation.js';
@@ -14,7 +14,7 @@ import {
 import type { Store } from '../storage/store.js';
 import { type JsonOption, withServices } from './command.js';
 import { type Finding, finding } from './finding.js';
-import { reading } from './reading.js';
+import { listing } from './reading.js';
 
 const FIX = 'Point them at the JWKS or at /oauth/check_token, then run: keyturn keys forget-callers';
 
@@ -48,13 +48,12 @@ export function addKeyCallerCommands(keys: Command): void {
     .command('callers')
     .description('show who has read /oauth/token_key, and so cannot follow a change of key')
     .action((options: JsonOption) =>
-      reading(async ({ store }) => {
-        const list = (await readKeyCallers(store.db)).map((caller) => {
+      listing(options, ['caller', 'kid', 'readAt'], async ({ store }) =>
+        (await readKeyCallers(store.db)).map((caller) => {
           const { clientId, address, kid } = caller;
           return { caller: callerName(caller), clientId, address, kid, readAt: calledAt(caller) };
-        });
-        print(options, list, table(list, ['caller', 'kid', 'readAt']));
-      }),
+        }),
+      ),
     );
   keys
     .command('forget-callers [address]')

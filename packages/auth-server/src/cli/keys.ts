@@ -1,4 +1,4 @@
-import { print, table, warn } from '@keyturn/service/cli/output';
+import { print, warn } from '@keyturn/service/cli/output';
 import { duration } from '@keyturn/service/duration';
 import { readNamedFile } from '@keyturn/service/settings/load';
 import { decodeFile } from '@keyturn/service/text';
@@ -11,7 +11,7 @@ import { readMoveMarks } from '../storage/move-marks.js';
 import { isoTime } from '../storage/time.js';
 import { durationText, type JsonOption, repeated, stdinBytes, withServices } from './command.js';
 import { addKeyCallerCommands, callersOf, warnOfCallers } from './key-callers.js';
-import { reading } from './reading.js';
+import { listing } from './reading.js';
 
 interface LegacyOptions extends JsonOption {
   secretStdin?: boolean;
@@ -87,10 +87,7 @@ export function addKeyCommands(program: Command): void {
     .command('list')
     .description('show each key’s state, and what happens to it next')
     .action((options: JsonOption) =>
-      reading(async ({ store }) => {
-        const list = await listKeys(store);
-        print(options, list, table(list, ['kid', 'use', 'alg', 'state', 'next', 'nextAt']));
-      }),
+      listing(options, ['kid', 'use', 'alg', 'state', 'next', 'nextAt'], ({ store }) => listKeys(store)),
     );
   keys
     .command('rotate')

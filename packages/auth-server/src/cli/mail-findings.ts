@@ -1,8 +1,9 @@
 import { isLoopback } from '@keyturn/service/settings/fields';
 import { smtpOf } from '../account/mail-sender.js';
 import { RESET_REQUEST } from '../account/recovery.js';
-import type { Services } from '../http/services.js';
 import { readBacklogs } from '../outbox/queue.js';
+import type { Settings } from '../settings.js';
+import type { Store } from '../storage/store.js';
 import { MAIL } from '../users/mail.js';
 import { type Finding, finding } from './finding.js';
 
@@ -14,7 +15,7 @@ function mayBeUnencrypted(mailUrl: string): boolean {
 }
 
 /** Nothing where no mail is set up, and none waits. */
-export async function* mailFindings({ settings, store }: Services): AsyncGenerator<Finding> {
+export async function* mailFindings(settings: Settings, store: Store | undefined): AsyncGenerator<Finding> {
   const { mailUrl } = settings;
   if (mailUrl) {
     const failure = await smtpOf(settings)?.probe();
@@ -34,7 +35,7 @@ export async function* mailFindings({ settings, store }: Services): AsyncGenerat
           ],
     );
   }
-  for (const { kind, failure, waiting, abandoned } of await readBacklogs(store)) {
+  for (const { kind, failure, waiting, abandoned } of store ? await readBacklogs(store) : []) {
     if (failure === null || (kind !== MAIL && kind !== RESET_REQUEST)) continue;
     yield finding(CHECK, '', [
       'warn',

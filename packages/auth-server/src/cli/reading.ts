@@ -1,4 +1,5 @@
 import { resolve } from 'node:path';
+import { print, table, warn } from '@keyturn/service/cli/output';
 import { openUnchanged, pendingMigrations } from '@keyturn/service/database/migrate';
 import type { Database } from '@keyturn/service/database/open';
 import { Problem } from '@keyturn/service/problem';
@@ -6,6 +7,7 @@ import { COMMAND_TIMEOUT_MS, servicesOn } from '../assemble.js';
 import type { Services } from '../http/services.js';
 import { databaseLocation, readSettings, type Settings } from '../settings.js';
 import { SCHEMA } from '../storage/migrations.js';
+import type { JsonOption } from './command.js';
 
 // For commands that only read. They make no database, migrate none, and work with a role that may not write.
 
@@ -51,4 +53,17 @@ export async function reading(run: (services: Services) => Promise<void>): Promi
   const services = await openToRead(settings);
   if (!services) throw noDatabase(settings);
   await run(services).finally(() => services.store.db.destroy());
+}
+
+/** Prints a table. With no database yet it is empty, so that a script can look before it adds the first thing. */
+export async function listing<Row extends object>(
+  options: JsonOption,
+  columns: readonly (keyof Row & string)[],
+  read: (services: Services) => Promise<Row[]>,
+): Promise<void> {
+  const settings = await readSettings(process.env);
+  const services = await openToRead(settings);
+  if (!services) warn(`Warning: ${noDatabase(settings).message}`);
+  const rows = services ? await read(services).finally(() => services.store.db.destroy()) : [];
+  print(options, rows, table(rows, columns));
 }

@@ -1,4 +1,4 @@
-import { details, print, table, warn } from '@keyturn/service/cli/output';
+import { details, print, warn } from '@keyturn/service/cli/output';
 import { conflict } from '@keyturn/service/problem';
 import type { Command } from 'commander';
 import { decodeJwt, decodeProtectedHeader } from 'jose';
@@ -9,7 +9,7 @@ import { listSessions } from '../sessions/list.js';
 import type { VerifiedToken } from '../tokens/reader.js';
 import { requireUser } from '../users/queries.js';
 import { allPages, type JsonOption, stdinText, withServices } from './command.js';
-import { reading } from './reading.js';
+import { listing, reading } from './reading.js';
 
 interface SessionOptions extends JsonOption {
   user?: string;
@@ -21,16 +21,15 @@ function addSessionCommands(program: Command): void {
   const selecting = (usage: string, description: string): Command =>
     group.command(usage).description(description).option('--user <name>').option('--client <id>');
   selecting('list [sid]', 'list live sessions').action((id: string | undefined, options: SessionOptions) =>
-    reading(async ({ store }) => {
-      const userId = options.user && (await requireUser(store.db, options.user)).id;
-      const clientId = options.client && (await requireClient(store.db, options.client)).id;
-      const sessions = await allPages((page) => listSessions(store, { ...page, id, userId, clientId }));
-      print(
-        options,
-        sessions,
-        table(sessions, ['id', 'username', 'clientId', 'browser', 'address', 'createdAt', 'refreshedAt', 'expiresAt']),
-      );
-    }),
+    listing(
+      options,
+      ['id', 'username', 'clientId', 'browser', 'address', 'createdAt', 'refreshedAt', 'expiresAt'],
+      async ({ store }) => {
+        const userId = options.user && (await requireUser(store.db, options.user)).id;
+        const clientId = options.client && (await requireClient(store.db, options.client)).id;
+        return allPages((page) => listSessions(store, { ...page, id, userId, clientId }));
+      },
+    ),
   );
   selecting('revoke [sid]', 'end one session, or all of a user’s or a client’s').action(
     async (id: string | undefined, options: SessionOptions, command: Command) => {

@@ -1,4 +1,4 @@
-import { details, print, table, warn } from '@keyturn/service/cli/output';
+import { details, print, warn } from '@keyturn/service/cli/output';
 import { type Command, Option } from 'commander';
 import type { z } from 'zod';
 import { invite } from '../account/operator-links.js';
@@ -14,7 +14,7 @@ import type { userPatch } from '../users/users.js';
 import { userView } from '../users/view.js';
 import { allPages, type JsonOption, repeated, stdinText, withServices } from './command.js';
 import { type Pairs, pair } from './pairs.js';
-import { reading } from './reading.js';
+import { listing, reading } from './reading.js';
 import { addLinkCommands, type LinkCommandOptions, printLinkOption, printSentLink } from './user-links.js';
 
 interface AddOptions extends LinkCommandOptions {
@@ -182,10 +182,9 @@ export function addUserCommands(program: Command): void {
     .description('list users')
     .option('--search <text>', 'only those with these words in their names or e-mail address')
     .action((options: JsonOption & { search?: string }) =>
-      reading(async ({ store }) => {
-        const users = await allPages((page) => listUsers(store.db, { ...page, search: options.search }));
-        print(options, users, table(users, ['username', 'source', 'enabled', 'email', 'authorities']));
-      }),
+      listing(options, ['username', 'source', 'enabled', 'email', 'authorities'], ({ store }) =>
+        allPages((page) => listUsers(store.db, { ...page, search: options.search })),
+      ),
     );
   group
     .command('show <name>')

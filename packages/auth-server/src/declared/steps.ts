@@ -54,13 +54,15 @@ export interface ChangeView {
   voids: Voided;
 }
 
+const sourceOf = (name: string | undefined, hash: string | null | undefined): string | undefined =>
+  name || hash ? `from ${name ?? 'its hash'}` : undefined;
+
 function secretDifference({ before, after, entry }: ClientStep): Difference[] {
   if (!after?.secretHash || before?.secretHash === after.secretHash) return [];
   const { keepOld, secretEnv, secretFile, secretHash } = entry?.fields ?? {};
   const fate = keepOld ? `stays valid for ${formatDuration(keepOld)}` : 'is refused at once';
   const old = before && !hasKeys(before) ? `the present one, which ${fate}` : null;
-  const source = secretEnv ?? secretFile ?? (secretHash && 'its hash');
-  const now = hasKeys(after) ? null : source ? `from ${source}` : 'one that nobody knows';
+  const now = hasKeys(after) ? null : (sourceOf(secretEnv ?? secretFile, secretHash) ?? 'one that nobody knows');
   return old === now ? [] : [{ field: 'secret', old, new: now }];
 }
 
@@ -70,7 +72,8 @@ function effectOf(step: Step): Pick<ChangeView, 'fields' | 'voids'> {
   if (step.kind === 'user') {
     const { before, after, entry } = step;
     const given = before ? undefined : entry?.fields;
-    const extras = { secondFactor: given?.secondFactor && true, invite: given?.invite };
+    const password = sourceOf(given?.passwordEnv ?? given?.passwordFile, given?.passwordHash);
+    const extras = { password, secondFactor: given?.secondFactor && true, invite: given?.invite };
     return {
       fields: [...userDifferences(before, after), ...differences(undefined, extras)],
       voids: before && after ? voidedByUserChange(before, after) : removal,

@@ -47,7 +47,7 @@ export function userDifferences(before: User | undefined, after: User | undefine
   const { id, username, createdAtMs } = (before ?? after) as User;
   const blank = newUser({ id, username, createdAtMs });
   const viewOf = (user: User): object => {
-    const { authorities, granted, ...view } = userView(user);
+    const { authorities, granted, passwordFormat, ...view } = userView(user);
     return { ...view, authorities: granted, sourceAuthorities: user.profile?.authorities ?? [] };
   };
   return differences(before && viewOf(before), after && viewOf(after), viewOf(blank));
