@@ -71,7 +71,11 @@ test('a client as GET gives it can be sent back, to change nothing or to make a 
   for (const client of (await get('/clients')).items) {
     expect((await site.admin('PATCH', `/clients/${client.id}`, client)).body).toEqual(client);
     const copy = { ...client, id: `${client.id}-copy` };
-    expect((await site.admin('POST', '/clients', copy)).body).toMatchObject({ ...copy, oldSecrets: [] });
+    expect((await site.admin('POST', '/clients', copy)).body).toMatchObject({
+      ...copy,
+      secretRotatedAt: null,
+      oldSecrets: [],
+    });
   }
   expect((await get('/audit?event=client.updated')).items).toEqual([]);
   for (const edit of [{ id: 'other' }, { public: true }, { pinned: true }, { oldSecrets: [] }])
@@ -101,7 +105,7 @@ test('a user or role as GET gives it can be sent back, and what a source gives i
     (await site.admin('PATCH', '/users/john.doe', { ...john, email: 'moved@example.org' })).body.emailVerified,
   ).toBe(false);
   const copy = await site.admin('POST', '/users', { ...john, username: 'copy', password: PASSWORD });
-  expect(copy.body).toMatchObject({ granted: john.granted, lastName: 'Doe' });
+  expect(copy.body).toMatchObject({ granted: john.granted, lastName: 'Doe', emailVerified: false });
   expect(copy.body.id).not.toBe(john.id);
 });
 
@@ -129,6 +133,17 @@ test.each([
     ),
   ).toBe('204');
 });
+
+test.each([{}, { keepOld: '1h' }])(
+  'after a rotation with %j, a version from before it changes no secret',
+  async (json) => {
+    const path = `/clients/${(await site.addClient())[0]}`;
+    const headers = { 'if-match': (await site.admin('GET', path)).headers.etag };
+    await site.admin('POST', `${path}/secret`, json);
+    expect(outcome(await raw('DELETE', `${path}/old-secrets`, { headers }))).toBe('412 precondition_failed');
+    expect(outcome(await raw('POST', `${path}/secret`, { headers }))).toBe('412 precondition_failed');
+  },
+);
 
 test('a client that gets tokens cannot be left with no audience', async () => {
   const [id] = await site.addClient();

@@ -121,11 +121,11 @@ describe('apply, beside a server', () => {
   - { id: short, secretEnv: SHORT }
 users:
   - { username: weak, passwordEnv: SHORT }
-  - { username: none }
+  - { username: none, email: n/a }
   - { username: twin, passwordEnv: ROOT_PASSWORD, email: JOHN.doe@example.org, emailVerified: true }
 `;
     expect((await refusal(text, { env: { SHORT: 'hunter2' } })).trimEnd().split('\n')).toEqual([
-      '1 keyturn: Nothing was changed. The file has 12 mistakes:',
+      '1 keyturn: Nothing was changed. The file has 13 mistakes:',
       expect.stringMatching(/^declared.yaml:3:13: .*secretEnv or secretFile$/),
       expect.stringMatching(/^declared.yaml:4:16: .*UNSET_SECRET is not set$/),
       expect.stringMatching(/^declared.yaml:5:5: .*Did you mean grants\?$/),
@@ -137,6 +137,7 @@ users:
       expect.stringMatching(/^declared.yaml:13:29: .*needs 16 characters/),
       expect.stringMatching(/^declared.yaml:15:36: .*needs 8 characters/),
       expect.stringMatching(/^declared.yaml:16:5: .*needs passwordEnv/),
+      expect.stringMatching(/^declared.yaml:16:30: .*is not an e-mail address$/),
       expect.stringMatching(/^declared.yaml:17:58: .*verified address of another account$/),
     ]);
     expect(outcome(await site.admin('GET', '/clients/fine'))).toBe('404 not_found');
@@ -160,11 +161,26 @@ users:
   });
 
   test('a pipeline that is behind does not bring back a secret that an operator has replaced', async () => {
-    const file = { clients: [job('leaked')] };
-    await apply(file);
-    await site.admin('POST', '/clients/leaked/secret', { secret: SECRETS[1] });
-    expect(await refusal(file)).toMatch(/^1 .*An operator has replaced this secret/s);
-    expect(outcome(await site.clientToken(['leaked', SECRETS[1]]))).toBe('200');
+    const file = (secretEnv) => ({ clients: [job('leaked', { secretEnv, keepOld: '1h' })] });
+    site.env.NEXT_SECRET = SECRETS[1];
+    await site.addClient({ id: 'leaked', secret: SECRETS[0] });
+    await apply(file('NEXT_SECRET'));
+    expect((await apply(file('JOB_SECRET'), '--dry-run')).warnings).toEqual([
+      expect.stringContaining('goes back to a secret'),
+    ]);
+    await site.admin('POST', '/clients/leaked/secret', { secret: SECRETS[2] });
+    expect(await refusal(file('JOB_SECRET'))).toMatch(/^1 .*An operator has replaced this secret/s);
+    expect(outcome(await site.clientToken(['leaked', SECRETS[2]]))).toBe('200');
+    await site.admin('DELETE', '/clients/leaked');
+    expect(await refusal(file('NEXT_SECRET'))).toMatch(/^1 .*An operator has replaced this secret/s);
+  });
+
+  test('a dry run refuses an address that its owner gives up only later in the file', async () => {
+    const verified = (username, name) => ({ username, email: `${name}@example.org`, emailVerified: true });
+    for (const name of ['one', 'two']) await site.addUser(verified(name, name));
+    const users = [verified('one', 'two'), verified('two', 'three')];
+    expect((await site.attempt(applying(site, { users }, '--dry-run'))).stderr).toContain('users.0.email is already');
+    expect((await apply({ users: users.toReversed() })).changes).toHaveLength(2);
   });
 
   test('a secret’s file may be saved by any editor, and is found beside the file that names it', async () => {
@@ -221,7 +237,7 @@ describeOnPostgres('export', (database) => {
     const { store, vault } = await startWithClock(source);
     const csv = source.write(
       'users.csv',
-      `username,password\nbcrypt,${hashSync('old-one', 4)}\nmd5,{MD5}5f4dcc3b5aa765d61d8327deb882cf99`,
+      `username,email,password\nbcrypt,n/a,${hashSync('old-one', 4)}\nmd5,,{MD5}5f4dcc3b5aa765d61d8327deb882cf99`,
     );
     await source.cli(['import', 'spring', '--users', csv]);
     const odd = 'Zoë: "no" #\u202e\u00a0x';
@@ -246,6 +262,12 @@ describeOnPostgres('export', (database) => {
     const auth = await source.addClient({ id: 'app', claims: { on: 'attributes.on' }, accessTtl: '90s' });
     await source.admin('PUT', '/roles/ROLE_ODD', { description: 'Two\nlines\u00a0' });
 
+    await send(`${source.url}/api/user`, {
+      json: { username: 'stranger', email: 'stranger@example.org', password: PASSWORD },
+    });
+    const imported = (await source.admin('GET', '/users/bcrypt')).body;
+    expect((await source.admin('PATCH', '/users/bcrypt', imported)).body.email).toBe('n/a');
+
     const plain = (await source.attempt('export')).stdout;
     expect(Object.keys(parse(plain))).toEqual(['clients', 'roles']);
     expect(plain).not.toContain('$argon2');
@@ -264,6 +286,11 @@ describeOnPostgres('export', (database) => {
         .sort();
     const [was, is] = [parse(whole), await target.cli('export --users')];
     for (const section of ['clients', 'roles', 'users']) expect(real(is[section]), section).toEqual(real(was[section]));
+
+    expect(summaryOf(await target.cli(applying(target, { clients: [] }, '--prune')))).toEqual([]);
+    expect((await target.attempt(applying(target, { users: [person('stranger', { admin: true })] }))).stderr).toContain(
+      'someone who signed up',
+    );
 
     await startWithClock(target, { demo: false });
     const signIn = async (name, password, form) => outcome(await target.signIn(name, password, { auth, form }));

@@ -1,6 +1,7 @@
 import { hashSync } from 'bcrypt';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { retireExpiredSecrets } from '../packages/auth-server/dist/clients/credentials.js';
+import { demoAccounts } from '../packages/auth-server/dist/demo.js';
 import { SECRETS } from './support/declared.js';
 import { atOnce, outcome, tally } from './support/http.js';
 import { HOUR, MINUTE, startWithClock } from './support/in-process.js';
@@ -90,6 +91,22 @@ describeOnEachDatabase('a client’s secret', (database) => {
     });
     await site.admin('PATCH', `/clients/${id}`, { enabled: true });
     expect(await tries(id, secret)).toBe('200');
+  });
+
+  test('that is retired and spelt anew each time, to keep the server hashing, is throttled', async () => {
+    const [id] = await site.addClient({ secret: 'a'.repeat(40) });
+    await rotate(id);
+    const spelt = (index) => `${'a'.repeat(index)}%61${'a'.repeat(39 - index)}`;
+    expect(tally(await atOnce(40, (index) => site.clientToken([id, spelt(index)])))).toHaveProperty([
+      '429 temporarily_unavailable',
+    ]);
+  });
+
+  test('that is public keeps its client a demo account for as long as it works', async () => {
+    await rotate('demo-login', { keepOld: '1h' });
+    expect(await demoAccounts(server.store.db)).toContain('demo-login');
+    await site.admin('DELETE', '/clients/demo-login/old-secrets');
+    expect(await demoAccounts(server.store.db)).not.toContain('demo-login');
   });
 
   test('that was retired can be given back', async () => {

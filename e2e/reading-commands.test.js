@@ -60,7 +60,9 @@ describeOnEachDatabase('commands that read', (database) => {
     ];
     for (const command of [...reads, applying(site, { roles: [{ name: 'NEW' }] }, '--dry-run')])
       expect((await site.attempt(command)).status, command).toBe(0);
-    expect((await site.attempt(['token', 'inspect', tokens.revoked.refresh_token])).stdout).toMatch(/^Not valid/);
+    const inspected = await site.attempt(['token', 'inspect', tokens.revoked.refresh_token]);
+    expect(inspected.stdout).toMatch(/^Not valid/);
+    expect(inspected.stderr).toContain('has been restored or copied');
     expect(await contentsOf(site)).toEqual(before);
   });
 });

@@ -121,7 +121,7 @@ describeOnPostgres(
       await attempt(openMigrated({ url }, API_SCHEMA));
       const before = await query(url, RELATIONS);
       expect(await openUnchanged({ url, schema: 'auth' }, SCHEMA)).toBeUndefined();
-      expect(await attempt(openMigrated({ url, schema: 'keyturn' }, API_SCHEMA))).toContain('would hide');
+      expect(await attempt(openMigrated({ url, schema: 'keyturn' }, SCHEMA))).toContain('would hide');
       expect(await query(url, RELATIONS)).toEqual(before);
     });
 
@@ -152,7 +152,7 @@ describeOnPostgres(
       const site = await Site.create(scope, { ...database, env: { KEYTURN_DATABASE_SCHEMA: 'keyturn' } });
       const url = site.env.KEYTURN_DATABASE_URL;
       const pooled = await startPgBouncer(scope, url);
-      await query(url, SPRING_TABLES);
+      await query(url, `${SPRING_TABLES}; create schema keyturn`);
       const spring = async () => [
         (await query(url, RELATIONS)).filter(({ nspname }) => nspname === 'public'),
         await query(url, 'select xmin::text, * from public.users'),

@@ -18,6 +18,7 @@ import { firstPendingChange } from '../spring/import/staged-changes.js';
 import { CLOCK_TOLERANCE_MS, describeClockTrouble } from '../storage/clock.js';
 import { readCounters } from '../storage/counters.js';
 import { BEAT_MS, reportedClockErrorMs } from '../storage/heartbeat.js';
+import { isRestoreUnnoticed, UNNOTICED_RESTORE } from '../storage/restores.js';
 import type { Store } from '../storage/store.js';
 import type { JsonOption } from './command.js';
 import { type Finding, finding } from './finding.js';
@@ -74,6 +75,12 @@ async function* setUpFindings({ store, settings, watcher, keys }: Services): Asy
     yield finding('after-leak', '', ['fail', 'It was begun and has not finished', 'Run it again: keyturn after-leak']);
   if (await isReadOnly(db))
     yield finding('writes', '', ['fail', 'The database is read-only', 'Promote it, or connect to the primary']);
+  if (await isRestoreUnnoticed(store))
+    yield finding('restore', '', [
+      'warn',
+      UNNOTICED_RESTORE,
+      'Start a server or run keyturn migrate, and then take a new backup',
+    ]);
   if (await firstPendingChange(db))
     yield finding('import', '', [
       'warn',

@@ -6,6 +6,7 @@ import { endClientSessions, requireClient } from '../clients/clients.js';
 import { NO_KEYS, readKeys } from '../keys/rotation.js';
 import { revokeSession } from '../sessions/ending.js';
 import { listSessions } from '../sessions/list.js';
+import { isRestoreUnnoticed, UNNOTICED_RESTORE } from '../storage/restores.js';
 import type { VerifiedToken } from '../tokens/reader.js';
 import { requireUser } from '../users/queries.js';
 import { allPages, type JsonOption, stdinText, withServices } from './command.js';
@@ -72,6 +73,10 @@ function addTokenCommand(program: Command): void {
       const token = (argument === '-' ? await stdinText() : argument).trim().replace(/^bearer +/i, '');
       await reading(async ({ store, watcher, reader }) => {
         if ((await readKeys(store.db)).length === 0) throw conflict(`${NO_KEYS}, so it has issued no token`);
+        if (await isRestoreUnnoticed(store))
+          warn(
+            `Warning: ${UNNOTICED_RESTORE}. Until one has, or keyturn migrate, a session that it lacks counts as ended.`,
+          );
         await watcher.sync();
         const checked = await reader.active(token);
         const { header, claims = checked.valid ? checked.claims : undefined } = decoded(token);

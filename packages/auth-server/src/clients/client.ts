@@ -138,6 +138,7 @@ export interface Client extends ClientConfig {
   demo: 0 | 1;
   /** The `owner` of the file from which `apply` made it. */
   owner: string | null;
+  secretRotatedAtMs: number | null;
   /** Those that it had before its secret, and that are not retired yet. */
   oldSecrets: readonly FormerSecret[];
 }

@@ -50,6 +50,7 @@ export async function readClients(db: Database, ids?: readonly string[]): Promis
   const fromRow = ({ config, ...row }: ClientRow): Client => ({
     ...DEFAULT_CONFIG,
     owner: null,
+    secretRotatedAtMs: null,
     ...JSON.parse(config),
     ...row,
     oldSecrets: oldSecrets.filter(({ clientId }) => clientId === row.id),
@@ -77,13 +78,14 @@ export const newClient = (fields: NewClient): Client => ({
   registrationId: newId(),
   demo: 0,
   owner: null,
+  secretRotatedAtMs: null,
   oldSecrets: [],
   ...fields,
 });
 
 export function clientDifferences(before: Client | undefined, after: Client | undefined): Difference[] {
   const blank = newClient({ id: (before ?? after)?.id ?? '', secretHash: '' });
-  const viewOf = (client: Client): ClientView => clientView({ ...client, oldSecrets: [] });
+  const viewOf = (client: Client): ClientView => clientView({ ...client, secretRotatedAtMs: null, oldSecrets: [] });
   return differences(before && viewOf(before), after && viewOf(after), viewOf(blank));
 }
 
@@ -154,7 +156,10 @@ export async function applyClientPatch(
     await revokeSubject(work, `client ${id}`, before.tokenStamp, await work.horizon('access', id));
   }
   await rememberLifetimes(work, before, after);
-  if (changed.includes('secretHash')) await giveUpSecret(work, before, { keepMs, byHand });
+  if (changed.includes('secretHash')) {
+    await giveUpSecret(work, before, { keepMs, byHand });
+    Object.assign(after, { secretRotatedAtMs: work.nowMs, demo: keepMs > 0 ? before.demo : 0 });
+  }
   await work.db('clients').where({ id }).update(toRow(after));
   await touchClient(work, id);
   const switched = isDisabled ? 'client.disabled' : changed.includes('enabled') && 'client.enabled';

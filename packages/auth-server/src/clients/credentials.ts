@@ -95,7 +95,7 @@ export async function editClient(
     refuseClashes(clashesInEdit(id, before, { ...before, ...patch }));
     const isSwitched =
       secretHash !== undefined && before.secretHash !== null && hasKeys(before) !== hasKeys({ ...before, ...patch });
-    const after = await applyClientPatch(work, id, isSwitched ? { ...patch, secretHash, demo: 0 } : patch);
+    const after = await applyClientPatch(work, id, isSwitched ? { ...patch, secretHash } : patch);
     return { ...clientView(after), secret: isSwitched && !hasKeys(after) ? secret : undefined };
   });
 }
@@ -107,9 +107,11 @@ function requireSecret(client: Client): string {
   return client.secretHash;
 }
 
-async function retire(work: Change, id: string, byMs?: number): Promise<void> {
-  const count = await retireOldSecrets(work, id, byMs);
+async function retire(work: Change, id: string, which: { byHand: true } | { byMs: number }): Promise<void> {
+  const count = await retireOldSecrets(work, id, which);
   if (count === 0) return;
+  // A demo client is one until its public secret has ended.
+  if ((await readOldSecrets(work.db, [id])).length === 0) await work.db('clients').where({ id }).update({ demo: 0 });
   await touchClient(work, id);
   await work.audit('client.secret-retired', id, { count });
 }
@@ -131,8 +133,8 @@ export async function rotateSecret(
   const isPresent = given !== undefined && (await services.passwords.verify(present, secret));
   const client = await change(audited, async (work) => {
     if (requireSecret(await requireClient(work.db, id)) !== present || !isPresent)
-      return applyClientPatch(work, id, { secretHash, demo: 0 }, { event: 'client.secret-rotated', keepMs });
-    if (keepMs === 0) await retire(work, id);
+      return applyClientPatch(work, id, { secretHash }, { event: 'client.secret-rotated', keepMs });
+    if (keepMs === 0) await retire(work, id, { byHand: true });
     return requireClient(work.db, id);
   });
   return { ...clientView(client), secret: given === undefined ? secret : undefined };
@@ -143,7 +145,7 @@ export function retireSecrets(audited: AuditedStore, id: string): Promise<Client
   return change(audited, async (work) => {
     const client = await requireClient(work.db, id);
     requireSecret(client);
-    await retire(work, id);
+    await retire(work, id, { byHand: true });
     return clientView(client);
   });
 }
@@ -154,5 +156,5 @@ export async function retireExpiredSecrets(audited: AuditedStore): Promise<void>
     ({ validUntilMs }) => validUntilMs <= audited.clock.earliestMs(),
   );
   for (const id of new Set(expired.map(({ clientId }) => clientId)))
-    await change(audited, (work) => retire(work, id, work.earliestMs));
+    await change(audited, (work) => retire(work, id, { byMs: work.earliestMs }));
 }

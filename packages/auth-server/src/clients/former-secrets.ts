@@ -13,7 +13,7 @@ export interface FormerSecret {
   id: string;
   clientId: string;
   hash: string;
-  /** 1 if an operator replaced it, and not `apply` or the client's removal. */
+  /** 1 if an operator replaced or retired it, and not `apply`, its time or the client's removal. */
   byHand: 0 | 1;
   replacedAtMs: number;
   /** 0 once it is retired. */
@@ -49,16 +49,16 @@ export function whyNoMoreKept(
     : undefined;
 }
 
-/** Retires the client's old secrets that are valid until `byMs` at most. Returns how many. */
+/** Retires the client's old secrets: all, or those whose time was up at `byMs`. Returns how many. */
 export async function retireOldSecrets(
   { db }: Change,
   clientId: string,
-  byMs = Number.MAX_SAFE_INTEGER,
+  { byHand = false, byMs = Number.MAX_SAFE_INTEGER },
 ): Promise<number> {
   const count = await db('formerSecrets')
     .where({ clientId })
     .whereBetween('validUntilMs', [1, byMs])
-    .update({ validUntilMs: 0 });
+    .update({ validUntilMs: 0, ...(byHand && { byHand: 1 }) });
   const retired = (await formerSecretsOf(db, clientId)).filter(({ validUntilMs }) => validUntilMs === 0);
   await db('formerSecrets')
     .whereIn(
@@ -87,7 +87,7 @@ export async function keepFormerSecret(
     validUntilMs: keepMs > 0 ? latestMs + keepMs : 0,
     expiresAtMs: latestMs + keepMs + RETIRED_KEPT_MS,
   });
-  if (keepMs === 0) await retireOldSecrets(work, clientId);
+  if (keepMs === 0) await retireOldSecrets(work, clientId, { byHand });
 }
 
 export async function noteUse(db: Database, id: string, lastUsedAtMs: number, lastUsedFrom: string): Promise<void> {

@@ -7,6 +7,7 @@ export type ConfigView = Omit<ClientConfig, `${string}Ms`> & Record<'accessTtl' 
 
 export interface ClientView extends ConfigView, Pick<Client, 'id' | 'owner'> {
   public: boolean;
+  secretRotatedAt: string | null;
   oldSecrets: Record<'validUntil' | 'lastUsedAt' | 'lastUsedFrom', string | null>[];
 }
 
@@ -29,6 +30,7 @@ export function clientView(client: Client): ClientView {
     registrationId,
     demo,
     owner,
+    secretRotatedAtMs,
     oldSecrets,
     ...config
   } = client;
@@ -37,6 +39,7 @@ export function clientView(client: Client): ClientView {
     public: secretHash === null,
     ...configView(config),
     owner,
+    secretRotatedAt: isoTime(secretRotatedAtMs),
     oldSecrets: oldSecrets.map(({ validUntilMs, lastUsedAtMs, lastUsedFrom }) => ({
       validUntil: isoTime(validUntilMs),
       lastUsedAt: isoTime(lastUsedAtMs),

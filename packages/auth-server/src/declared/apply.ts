@@ -92,7 +92,7 @@ async function draft(
   const planned = planFor(first, startMs);
   return {
     ...planned,
-    warnings: [...planned.warnings, ...(await lockoutWarnings(context, planned.steps))],
+    warnings: [...credentials.warnings, ...planned.warnings, ...(await lockoutWarnings(context, planned.steps))],
     redo: (stored, nowMs) => (haveSameCredentials(file, first, stored) ? planFor(stored, nowMs) : undefined),
   };
 }

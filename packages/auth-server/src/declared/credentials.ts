@@ -27,9 +27,9 @@ export interface Credentials {
   /** For the entries that get a new secret or their first password. */
   hashes: ReadonlyMap<ClientEntry | UserEntry, string>;
   mistakes: Mistake[];
+  warnings: string[];
 }
 
-/** As a command reads standard input: less one line break at the end. */
 async function readSecret(
   { env }: Settings,
   { directory }: Declaration,
@@ -41,7 +41,7 @@ async function readSecret(
   // What does not look like a variable's name may be the secret itself.
   const source =
     variable === undefined ? path : `The variable${/^[A-Z][A-Z\d_]*$/.test(variable) ? ` ${variable}` : ''}`;
-  const secret = text?.replace(/(\r?\n|\r)$/, '');
+  const secret = text?.replace(/[\r\n]\s*$/, '');
   if (!secret) throw invalid(`${source} is ${secret === undefined ? 'not set' : 'empty'}`);
   if (secret !== secret.trim() || /[\r\n]/.test(secret))
     throw invalid(`${source} has a space at one end, or more than one line. Take that out`);
@@ -53,6 +53,7 @@ async function newSecretHash(
   file: Declaration,
   entry: ClientEntry,
   before: Client | undefined,
+  warn: (text: string) => void,
 ): Promise<string | undefined> {
   const { settings, passwords, db } = context;
   if (entry.public) return undefined;
@@ -69,11 +70,14 @@ async function newSecretHash(
   if (present && (await passwords.verify(present, secret))) return undefined;
   const refusal = whyTooShort(context, secret);
   if (refusal) throw invalid(refusal);
-  for (const { hash, byHand } of db && before ? await formerSecretsOf(db, entry.id) : []) {
-    if (byHand && (await passwords.verify(hash, secret)))
+  for (const { hash, byHand } of db ? await formerSecretsOf(db, entry.id) : []) {
+    if (!(await passwords.verify(hash, secret))) continue;
+    if (byHand)
       throw invalid(
-        'An operator has replaced this secret, perhaps after a leak. Give the present one, or bring it back with: keyturn clients rotate-secret --secret-stdin',
+        'An operator has replaced this secret, perhaps after a leak. Give another, or bring it back with keyturn clients rotate-secret or add, and --secret-stdin',
       );
+    if (before)
+      warn(`The client ${entry.id} goes back to a secret that it had before. Make sure that it has not leaked`);
   }
   return passwords.hash(secret);
 }
@@ -96,6 +100,7 @@ export async function readCredentials(
 ): Promise<Credentials> {
   const hashes = new Map<ClientEntry | UserEntry, string>();
   const mistakes: Mistake[] = [];
+  const warnings = new Set<string>();
   async function keep(
     { path, fields }: Entry<ClientEntry | UserEntry>,
     field: string,
@@ -115,7 +120,7 @@ export async function readCredentials(
     await keep(
       entry,
       secretEnv ? 'secretEnv' : 'secretFile',
-      newSecretHash(context, file, entry.fields, stored.clients.get(id)),
+      newSecretHash(context, file, entry.fields, stored.clients.get(id), (text) => warnings.add(text)),
     );
   }
   for (const entry of file.users.filter(({ fields }) => !storedUser(stored, fields)))
@@ -124,7 +129,7 @@ export async function readCredentials(
       entry.fields.passwordEnv ? 'passwordEnv' : 'passwordFile',
       firstPasswordHash(context, file, entry.fields),
     );
-  return { hashes, mistakes };
+  return { hashes, mistakes, warnings: [...warnings] };
 }
 
 /** Whether what `readCredentials` made of `then` still holds. */

@@ -1,5 +1,4 @@
 import type { Database } from '@keyturn/service/database/open';
-import type { z } from 'zod';
 import { adminClients } from '../clients/built-in.js';
 import { type Client, DEFAULT_CONFIG, defaultPkce, hasKeys } from '../clients/client.js';
 import { clientDifferences, readClients } from '../clients/clients.js';
@@ -10,7 +9,21 @@ import { isoTime } from '../storage/time.js';
 import { allUsers } from '../users/queries.js';
 import { readRoleFields } from '../users/roles.js';
 import { DATABASE_SOURCE, newUser, type User } from '../users/user.js';
-import type { roleEntry } from './schema.js';
+
+/** Those that an entry has under the same name. */
+const USER_FIELDS = [
+  'source',
+  'stableId',
+  'email',
+  'emailVerified',
+  'firstName',
+  'lastName',
+  'attributes',
+  'authorities',
+  'enabled',
+  'admin',
+  'demo',
+] as const;
 
 /** The members of `fields` that are not as in `defaults`. */
 function beyond(defaults: object, fields: object): object {
@@ -18,68 +31,51 @@ function beyond(defaults: object, fields: object): object {
   return Object.fromEntries(Object.entries(fields).filter(([name, value]) => !isSameValue(value, usual.get(name))));
 }
 
-function clientEntryOf(client: Client, withHashes: boolean): object {
-  const { id, owner, oldSecrets, pinned, ...view } = clientView(client);
+function clientEntryOf(client: Client, isWhole: boolean): object {
+  const { id, owner, secretRotatedAt, oldSecrets, pinned, ...view } = clientView(client);
   const { secretHash, grants, audiences, demo } = client;
   const defaults = { public: false, ...configView({ ...DEFAULT_CONFIG, pkce: defaultPkce(view.public) }) };
   const hasSecret = secretHash !== null && !hasKeys(client);
   return {
     id,
-    ...(hasSecret && (withHashes ? { secretHash, ...(demo && { demo: true }) } : { secretByHand: true })),
+    ...(hasSecret && (isWhole ? { secretHash } : { secretByHand: true })),
+    ...(demo && { demo: true }),
     ...beyond(defaults, view),
     ...(grants.length > 0 && { audiences }),
+    ...(isWhole && { owner }),
   };
 }
 
 async function userEntryOf(db: Database, vault: Vault, user: User): Promise<object> {
-  const {
-    username,
-    id,
-    source,
-    stableId,
-    email,
-    emailVerified,
-    firstName,
-    lastName,
-    attributes,
-    authorities,
-    enabled,
-    admin,
-    demo,
-  } = user;
-  const fields = {
-    source,
-    stableId,
-    email,
-    emailVerified,
-    firstName,
-    lastName,
-    attributes,
-    authorities,
-    enabled,
-    admin,
-    demo,
-  };
+  const { username, id, owner } = user;
   const secondFactor = user.totpSecret && {
     secret: (await vault.unsealSecondFactor(db, user.totpSecret))?.toString() ?? null,
     recoveryCodes: user.recoveryCodes ?? [],
   };
   return {
     ...{ username, id, createdAt: isoTime(user.createdAtMs) },
-    ...beyond(newUser({ id, username, createdAtMs: 0 }), fields),
-    ...(source === DATABASE_SOURCE && { passwordHash: user.passwordHash }),
+    ...beyond(
+      newUser({ id, username, createdAtMs: 0 }),
+      Object.fromEntries(USER_FIELDS.map((name) => [name, user[name]])),
+    ),
+    ...(user.source === DATABASE_SOURCE && { passwordHash: user.passwordHash }),
     ...(user.passwordIsTemporary && { temporary: true }),
+    ...(user.isSelfMade && { signedUp: true }),
     ...(secondFactor && { secondFactor }),
+    owner,
   };
 }
 
 export type Section = [name: 'clients' | 'roles' | 'users', entries: Iterable<object> | AsyncIterable<object>];
 
-/** The sections of a file for `apply`. With users come every hash and second factor. `db` should be one snapshot. */
+/**
+ * The sections of a file for `apply`. `db` should be one snapshot. `isWhole` adds the users, every hash and second
+ * factor, and each entry's owner, without which the next `--prune` of another file would remove them all.
+ */
 export async function exportedSections(
   db: Database,
   { vault, issuer }: { vault: Vault; issuer: string },
-  withUsers: boolean,
+  isWhole: boolean,
 ): Promise<Section[]> {
   // As they were made, these come with the first administrator, and the console's address follows the issuer.
   const isAsMade = (client: Client): boolean =>
@@ -88,15 +84,17 @@ export async function exportedSections(
         own.id === client.id && clientDifferences(own, { ...client, redirectUris: own.redirectUris }).length === 0,
     );
   const clients = (await readClients(db)).filter((client) => !isAsMade(client));
-  const roles = [...(await readRoleFields(db))].map(
-    ([name, { description }]): z.input<typeof roleEntry> => ({ name, ...(description && { description }) }),
-  );
+  const roles = [...(await readRoleFields(db))].map(([name, { description, owner }]) => ({
+    name,
+    ...(description && { description }),
+    ...(isWhole && { owner }),
+  }));
   async function* users(): AsyncGenerator<object> {
     for await (const user of allUsers(db)) yield await userEntryOf(db, vault, user);
   }
   const sections: Section[] = [
-    ['clients', clients.map((client) => clientEntryOf(client, withUsers))],
+    ['clients', clients.map((client) => clientEntryOf(client, isWhole))],
     ['roles', roles],
   ];
-  return withUsers ? [...sections, ['users', users()]] : sections;
+  return isWhole ? [...sections, ['users', users()]] : sections;
 }

@@ -24,6 +24,7 @@ function declaredClient({ file, hashes, settings }: PlanInput, entry: ClientEntr
     secretByHand,
     keepOld,
     demo,
+    owner,
     ...fields
   } = entry;
   const hash = hashes.get(entry);
@@ -36,8 +37,7 @@ function declaredClient({ file, hashes, settings }: PlanInput, entry: ClientEntr
     ...configFrom(fields),
     // A secret that could not be read is a mistake already, and must not make this a public client.
     secretHash: isPublic ? null : (hash ?? base.secretHash ?? ''),
-    demo: hash ? 0 : base.demo,
-    owner: adminClients(settings.issuer).some((own) => own.id === id) ? null : ownerAfter(file, before),
+    owner: adminClients(settings.issuer).some((own) => own.id === id) ? null : ownerAfter(file, before, owner),
   } satisfies Client;
   if (id !== CONSOLE_CLIENT || client.redirectUris.includes(consoleUrl(settings.issuer))) return client;
   return { ...client, redirectUris: [consoleUrl(settings.issuer), ...client.redirectUris] };

@@ -1,6 +1,7 @@
 import { nameKey } from '../storage/name-key.js';
 import { isMailable } from '../users/fields.js';
 import { DATABASE_SOURCE, newUser, type User } from '../users/user.js';
+import { userPatch } from '../users/users.js';
 import { type Entry, type Mistake, mistake } from './file.js';
 import type { UserEntry } from './schema.js';
 import { ownerAfter, type Plan, type PlanInput, type UserStep } from './steps.js';
@@ -15,6 +16,7 @@ function madeUser({ hashes, nowMs }: PlanInput, entry: UserEntry): User {
     ...{ username, source, stableId },
     passwordHash: hashes.get(entry) ?? null,
     passwordIsTemporary: temporary,
+    isSelfMade: entry.signedUp ?? false,
     createdAtMs: createdAt ? Date.parse(createdAt) : nowMs,
   });
 }
@@ -39,7 +41,7 @@ function declaredUser(input: PlanInput, entry: UserEntry, before: User | undefin
     ...{ email, emailVerified, firstName, lastName, attributes, enabled, authorities, admin },
     // A source spells its own users' names.
     username: base.source === DATABASE_SOURCE ? entry.username : base.username,
-    owner: ownerAfter(input.file, before),
+    owner: ownerAfter(input.file, before, entry.owner),
   };
 }
 
@@ -80,14 +82,26 @@ function* mistakesInStored(
   else if (isRenamed && holder) yield mistake([...path, 'username'], 'is taken by another user');
 }
 
-/** A verified address belongs to one account. */
+/** What is stored already, or is exported with its user, may be as an import found it. */
+function detailMistakes({ path, fields }: Entry<UserEntry>, before: User | undefined): Mistake[] {
+  const isExported = !before && fields.id !== undefined && fields.createdAt !== undefined;
+  return (isExported ? [] : (['email', 'firstName', 'lastName'] as const))
+    .filter((name) => fields[name] !== before?.[name])
+    .flatMap(
+      (name) =>
+        userPatch.shape[name]
+          .safeParse(fields[name])
+          .error?.issues.map(({ message }) => mistake([...path, name], message)) ?? [],
+    );
+}
+
+/** A verified address belongs to one account, after each of the steps. */
 function* addressMistakes({ stored }: PlanInput, steps: readonly UserStep[]): Generator<Mistake> {
   const keyOf = (user: User | undefined): string | undefined =>
     user?.emailVerified && user.email ? nameKey(user.email) : undefined;
-  const claims = steps.filter(({ before, after }) => keyOf(before) !== keyOf(after));
-  const leaving = new Set(claims.map(({ before }) => before?.id));
-  const taken = new Set([...stored.users.values()].filter(({ id }) => !leaving.has(id)).map(keyOf));
-  for (const { after, entry } of claims) {
+  const taken = new Set([...stored.users.values()].map(keyOf));
+  for (const { before, after, entry } of steps.filter((step) => keyOf(step.before) !== keyOf(step.after))) {
+    taken.delete(keyOf(before));
     if (!entry || keyOf(after) === undefined) continue;
     if (taken.has(keyOf(after)))
       yield mistake([...entry.path, 'email'], 'is already the verified address of another account');
@@ -117,6 +131,7 @@ export function planUsers(input: PlanInput): Plan<UserStep> {
       );
     const [first, second] = PASSWORDS.filter((name) => fields[name] !== undefined);
     if (second) mistakes.push(mistake([...path, second], `cannot go with ${first}. Keep one`));
+    mistakes.push(...detailMistakes(entry, before));
     if (after.emailVerified && !after.email) mistakes.push(mistake([...path, 'emailVerified'], 'needs an email'));
     mistakes.push(...(before ? mistakesInStored(input, entry, before) : mistakesInNew(input, entry, after)));
     if (!after.enabled && fields.enabled === undefined)
@@ -125,5 +140,7 @@ export function planUsers(input: PlanInput): Plan<UserStep> {
       warnings.push(`The user ${after.username} was not made by apply, and keeps their password`);
     steps.push({ kind: 'user', name: before?.username ?? after.username, before, after, entry });
   }
+  // A new user may take an address that another gives up.
+  steps.sort((a, b) => Number(!a.before) - Number(!b.before));
   return { steps, mistakes: [...mistakes, ...addressMistakes(input, steps)], warnings };
 }

@@ -16,7 +16,13 @@ function declaredRoles({ file, stored }: PlanInput): RoleStep[] {
   return file.roles.map((entry) => {
     const before = stored.roles.get(entry.fields.name);
     const { name, description = (before ?? BLANK_ROLE).description } = entry.fields;
-    return { kind: 'role', name, before, after: { description, owner: ownerAfter(file, before) }, entry };
+    return {
+      kind: 'role',
+      name,
+      before,
+      after: { description, owner: ownerAfter(file, before, entry.fields.owner) },
+      entry,
+    };
   });
 }
 
@@ -47,14 +53,12 @@ function clientsOfAdministrators({ file, stored, settings }: PlanInput, users: r
 export function plan(input: PlanInput): Plan {
   const [clients, users] = [planClients(input), planUsers(input)];
   const pruned = prunedRoles(input, users.steps);
-  // A new user may take an address or a name that another gives up.
-  const userSteps = users.steps.toSorted((a, b) => Number(!a.before) - Number(!b.before));
   return {
     steps: [
       ...declaredRoles(input),
       ...clients.steps,
-      ...clientsOfAdministrators(input, userSteps),
-      ...userSteps,
+      ...clientsOfAdministrators(input, users.steps),
+      ...users.steps,
       ...pruned.steps,
     ].filter(changesAnything),
     mistakes: [...clients.mistakes, ...users.mistakes],

@@ -9,7 +9,6 @@ import {
   attributeValue,
   authorityList,
   authorityName,
-  email,
   plainText,
   userAttributes,
   username,
@@ -30,6 +29,13 @@ const hash = z.string().transform((text, context) => {
   }
 });
 const demo = z.boolean().optional().describe('Its credentials are public, so apply does not make it');
+const owner = plainText(64);
+const firstOwner = owner
+  .nullable()
+  .optional()
+  .describe('Its owner when it is made, in place of the file’s. With null, no file prunes it');
+/** An import stores these as it finds them, so the plan checks them, except in an exported user. */
+const importedText = z.string().nullable().optional();
 
 export const clientEntry = z.strictObject({
   id: addressable(clientId),
@@ -42,9 +48,14 @@ export const clientEntry = z.strictObject({
   secretByHand: z.literal(true).optional().describe('The secret is left to `clients rotate-secret`'),
   keepOld: keepOldDuration.optional().describe('When the secret changes, how long the one before stays valid'),
   demo,
+  owner: firstOwner,
 });
 
-export const roleEntry = z.strictObject({ name: authorityName, description: roleDescription.optional() });
+export const roleEntry = z.strictObject({
+  name: authorityName,
+  description: roleDescription.optional(),
+  owner: firstOwner,
+});
 
 /** What is set only when the user is made. */
 const atCreation = {
@@ -66,7 +77,9 @@ const atCreation = {
     .optional(),
   stableId: z.string().max(1024).optional().describe('The source’s own id for the user'),
   createdAt: z.iso.datetime('must be a time such as 2026-03-01T14:30:00Z').optional(),
+  signedUp: z.boolean().optional().describe('They made the account themselves, so a file finds them only by their id'),
   demo,
+  owner: firstOwner,
 };
 
 export const userEntry = z.strictObject({
@@ -77,10 +90,10 @@ export const userEntry = z.strictObject({
     .optional()
     .describe('The `sub` of their tokens. With it, a new username renames the user'),
   source: plainText(64).optional(),
-  email: email.nullable().optional(),
+  email: importedText,
   emailVerified: z.boolean().optional(),
-  firstName: plainText(255).nullable().optional(),
-  lastName: plainText(255).nullable().optional(),
+  firstName: importedText,
+  lastName: importedText,
   attributes: namedValues(attributeKey, attributeValue).pipe(userAttributes).optional(),
   authorities: authorityList.optional(),
   enabled: z.boolean().optional(),
@@ -90,7 +103,7 @@ export const userEntry = z.strictObject({
 
 export const declaration = z.strictObject({
   $schema: z.string().optional(),
-  owner: plainText(64).optional().describe('Tells this file from others: --prune removes only what its owner made'),
+  owner: owner.optional().describe('Tells this file from others: --prune removes only what its owner made'),
   clients: z.array(clientEntry).optional(),
   roles: z.array(roleEntry).optional(),
   users: z.array(userEntry).optional(),

@@ -41,8 +41,12 @@ export interface Plan<Kind extends Step = Step> {
 }
 
 /** What apply did not make stays nobody's. What it made passes to a file that names its owner, and lists it. */
-export function ownerAfter(file: Declaration, before: { owner: string | null } | undefined): string | null {
-  if (!before) return ownerOf(file);
+export function ownerAfter(
+  file: Declaration,
+  before: { owner: string | null } | undefined,
+  first: string | null = ownerOf(file),
+): string | null {
+  if (!before) return first;
   return before.owner && (file.owner ?? before.owner);
 }
 

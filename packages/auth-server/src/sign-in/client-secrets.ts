@@ -15,6 +15,8 @@ import type { AttemptOutcome } from './throttle.js';
 
 /** Form encoding writes a character as three. */
 const MAX_ENCODED_LENGTH = 3 * MAX_PASSWORD_LENGTH;
+/** A secret can be spelt in endless ways, and each new one costs slow hashes. Past these, they count as guesses. */
+const MAX_RETIRED_SPELLINGS = 8;
 
 /** Imported clients may share one hash, and each needs its own upgrade. */
 const keyOf = (id: string, secretHash: string): string => `${id} ${secretHash}`;
@@ -37,8 +39,8 @@ export class ClientSecrets {
   readonly #salt = randomBytes(16).toString('hex');
   /** By client and stored hash: the digest of the secret that matched it. */
   readonly #matched = new LRUCache<string, Buffer>({ max: 10_000 });
-  /** Secrets that were found to be retired, each with the valid hashes that it did not match. */
-  readonly #retired = new LRUCache<string, true>({ max: 10_000 });
+  /** By client and valid hashes: the digests of what was presented, matched none of them, and was a retired secret. */
+  readonly #retired = new LRUCache<string, Set<string>>({ max: 10_000 });
   readonly #checking = new Map<string, Promise<boolean>>();
   /** Clients and addresses whose last attempt here was right. They skip the throttle until one is wrong. */
   readonly #trusted = new LRUCache<string, true>({ max: 10_000 });
@@ -116,36 +118,39 @@ export class ClientSecrets {
   async #judge(id: string, cached: Client | undefined, spellings: readonly string[]): Promise<Verdict> {
     const { db } = this.services.store;
     const stored = await findClient(db, id);
-    const valid = this.#validOf(stored?.enabled && stored.sessionStamp === cached?.sessionStamp ? stored : undefined);
+    const isSameClient = cached && stored?.enabled && stored.registrationId === cached.registrationId;
+    const valid = this.#validOf(isSameClient ? stored : undefined);
     const hashes = valid.map((secret) => secret.hash);
-    const asked = this.#digest(JSON.stringify([id, hashes, spellings])).toString('hex');
-    if (this.#retired.has(asked)) return 'retired';
+    const [key, presented] = [keyOf(id, hashes.join()), this.#digest(JSON.stringify(spellings)).toString('hex')];
+    if (this.#retired.get(key)?.has(presented)) return 'retired';
     const known = this.#remembered(id, valid, spellings);
     if (known) return known;
-    for (const secret of valid) if (await this.#matches(id, secret.hash, spellings)) return secret;
+    for (const secret of valid) if (await this.#matches(id, secret.hash, spellings, !secret.id)) return secret;
     for (const former of [stored?.secretHash, ...(await formerSecretsOf(db, id)).map((secret) => secret.hash)]) {
-      if (!former || hashes.includes(former) || !(await this.#matches(id, former, spellings))) continue;
-      this.#retired.set(asked, true);
-      return 'retired';
+      if (!former || hashes.includes(former) || !(await this.#matches(id, former, spellings, false))) continue;
+      const seen = this.#retired.get(key) ?? new Set();
+      if (seen.size < MAX_RETIRED_SPELLINGS) this.#retired.set(key, seen.add(presented));
+      return seen.has(presented) ? 'retired' : 'wrong';
     }
     return 'wrong';
   }
 
-  async #matches(id: string, secretHash: string, spellings: readonly string[]): Promise<boolean> {
+  async #matches(id: string, secretHash: string, spellings: readonly string[], isCurrent: boolean): Promise<boolean> {
     for (const secret of spellings) {
       const key = `${keyOf(id, secretHash)} ${this.#digest(secret).toString('hex')}`;
       const checking =
-        this.#checking.get(key) ?? this.#check(id, secretHash, secret).finally(() => this.#checking.delete(key));
+        this.#checking.get(key) ??
+        this.#check(id, secretHash, secret, isCurrent).finally(() => this.#checking.delete(key));
       this.#checking.set(key, checking);
       if (await checking) return true;
     }
     return false;
   }
 
-  async #check(id: string, secretHash: string, secret: string): Promise<boolean> {
+  async #check(id: string, secretHash: string, secret: string, isCurrent: boolean): Promise<boolean> {
     const { store, passwords } = this.services;
     if (!(await passwords.verify(secretHash, secret))) return false;
-    if (isImportedHash(secretHash)) {
+    if (isCurrent && isImportedHash(secretHash)) {
       const upgraded = await passwords.hash(secret);
       this.#matched.set(keyOf(id, upgraded), this.#digest(secret));
       await change({ ...store, actor: 'server' }, async (work) => {

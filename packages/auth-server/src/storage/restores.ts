@@ -24,6 +24,16 @@ export async function noticeRestore(store: Store): Promise<void> {
   writeMark(db, await readCounters(db));
 }
 
+export const UNNOTICED_RESTORE = 'The database has been restored or copied, and no server has run on it since';
+
+/** What `noticeRestore` would find, for a command that only reads. */
+export async function isRestoreUnnoticed({ db }: Store): Promise<boolean> {
+  const mark = readMark(db);
+  const counters = await readCounters(db);
+  const hasMoved = unstoredFacts(counters, await whereaboutsOf(db)).some((name) => counters[name] !== 0);
+  return hasMoved || (mark !== undefined && counters.keys > 0 && !(await hasReached(db, counters, mark)));
+}
+
 /** For a sign that writes of this timeline have been lost. Of all who see one, the first begins the next timeline. */
 export async function noticeLoss(store: Store, timeline: number, cause: RestoreSign): Promise<void> {
   if (store.isReadOnly) return;

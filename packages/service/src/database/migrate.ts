@@ -107,8 +107,7 @@ async function migrate(db: Database, location: DatabaseLocation, schema: Schema)
       ? trx.raw('select pg_advisory_xact_lock(?)', [POSTGRES_LOCK])
       : trx('migration_turn').delete());
     if (await isCurrent(trx, schema)) return;
-    if (location.url && location.schema)
-      await createSchemaIfMissing(trx, location.schema, schemaSetting(schema), lockTable(schema));
+    if (location.url && location.schema) await createSchemaIfMissing(trx, location.schema, schemaSetting(schema));
     await trx.migrate.latest({ migrationSource, tableName: schema.table }).catch((error: unknown) => {
       throw explained(error, schema);
     });

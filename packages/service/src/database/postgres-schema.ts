@@ -28,17 +28,15 @@ export async function requireUsableSchema(db: Database, name: string, setting: s
   if (mayUse === false) throw needsGrant(setting, name, role);
 }
 
-/** `table` is one that marks an installation. */
-export async function createSchemaIfMissing(db: Database, name: string, setting: string, table: string): Promise<void> {
+export async function createSchemaIfMissing(db: Database, name: string, setting: string): Promise<void> {
   const { role, mayCreate } = await standingIn(db, name);
   if (mayCreate) return;
   if (mayCreate === false) throw needsGrant(setting, name, role);
   // The default search path is "$user", public.
-  const inPublic =
-    "select 1 from pg_tables where schemaname = 'public' and tablename = ? and tableowner = current_user";
-  if (name === role && (await rawRows(db, inPublic, [table])).length > 0)
+  const inPublic = "select 1 from pg_tables where schemaname = 'public' and tableowner = current_user";
+  if (name === role && (await rawRows(db, inPublic)).length > 0)
     throw invalid(
-      `${setting}: a schema named like the role ${role} would hide the installation that this role has in public. Choose another name`,
+      `${setting}: a schema named like the role ${role} would hide the tables that this role has in public, from the programs that use them. Choose another name`,
     );
   await db.raw('create schema ??', [name]).catch((error: unknown) => {
     if (codeOf(error) !== NOT_PERMITTED) throw error;

@@ -50,6 +50,7 @@ export const client = z.object({
   enabled: z.boolean(),
   pinned: z.boolean(),
   owner,
+  secretRotatedAt: time,
   oldSecrets: z.array(z.object({ validUntil: time, lastUsedAt: time, lastUsedFrom: text })),
 });
 export const clientWithSecret = client.extend({

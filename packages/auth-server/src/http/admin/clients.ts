@@ -26,13 +26,21 @@ import * as answers from './answers.js';
 import { forcing, lockout, requireUnchanged, requireVersion, setVersion } from './edits.js';
 
 const shown = answers.client.partial().shape;
-const sentBack = { pinned: shown.pinned, owner: shown.owner, oldSecrets: shown.oldSecrets };
-
-/** The use of an old secret must not make an edit stale. */
-const versioned = ({ oldSecrets, secret, ...view }: ClientView & { secret?: unknown }): object => view;
+const sentBack = {
+  pinned: shown.pinned,
+  owner: shown.owner,
+  secretRotatedAt: shown.secretRotatedAt,
+  oldSecrets: shown.oldSecrets,
+};
 
 const endsOf = (oldSecrets: ClientView['oldSecrets'] | undefined): unknown =>
   oldSecrets?.map(({ validUntil }) => validUntil);
+
+/** The use of an old secret must not make an edit stale. */
+const versioned = ({ secret, ...view }: ClientView & { secret?: unknown }): object => ({
+  ...view,
+  oldSecrets: endsOf(view.oldSecrets),
+});
 
 export function clientRoutes(services: RouteServices): Route[] {
   const { store, settings, customGrants } = services;
@@ -92,7 +100,7 @@ export function clientRoutes(services: RouteServices): Route[] {
       body: clientInput.extend(sentBack),
       response: answers.clientWithSecret,
       status: 201,
-      async handle(ctx, { body: { pinned, owner, oldSecrets, ...input } }) {
+      async handle(ctx, { body: { pinned, owner, secretRotatedAt, oldSecrets, ...input } }) {
         requireUnchanged({ pinned }, { pinned: false });
         requireKnownGrants(input.grants);
         return withVersion(ctx, await addClient(auditedStoreOf(services, ctx), services, input));
@@ -114,12 +122,13 @@ export function clientRoutes(services: RouteServices): Route[] {
       query: forcing,
       body: clientFields.extend({ ...sentBack, id: shown.id, public: shown.public }),
       response: answers.clientWithSecret,
-      async handle(ctx, { query, body: { id: givenId, public: isPublic, pinned, owner, oldSecrets, ...fields } }) {
+      async handle(ctx, { query, body }) {
+        const { id: givenId, public: isPublic, pinned, owner, secretRotatedAt, oldSecrets, ...fields } = body;
         const stored = clientView(await requireClient(store.db, id(ctx)));
         requireVersion(ctx, versioned(stored), stored.id);
         requireUnchanged(
-          { id: givenId, public: isPublic, pinned, owner, oldSecrets: endsOf(oldSecrets) },
-          { ...stored, oldSecrets: endsOf(stored.oldSecrets) },
+          { id: givenId, public: isPublic, pinned, owner, secretRotatedAt, oldSecrets: endsOf(oldSecrets) },
+          versioned(stored),
         );
         requireKnownGrants(fields.grants, stored.grants);
         const patch = configFrom(fields);

@@ -23,7 +23,17 @@ export const newUserBody = userInput.extend({
   invite: z.boolean().optional().describe('Instead of a password'),
   handOver,
 });
-export const userEditBody = userPatch.extend({ ...sentBack, source });
+/** An import stores these as it finds them, so they are checked only when they change. */
+const DETAILS = ['email', 'firstName', 'lastName'] as const;
+const detail = z.string().nullable().optional();
+
+export const userEditBody = userPatch.extend({
+  ...sentBack,
+  source,
+  email: detail,
+  firstName: detail,
+  lastName: detail,
+});
 
 type Authorities = { [List in 'authorities' | 'granted']?: readonly string[] | undefined };
 
@@ -60,6 +70,8 @@ export function inputIn(body: z.output<typeof newUserBody>): z.input<typeof user
     ...input
   } = body;
   requireUnchanged({ secondFactor }, { secondFactor: false });
+  // In a copy, the flag speaks of another user's address.
+  if (id !== undefined) input.emailVerified = false;
   return { temporary: temporaryPassword, ...input, authorities: granted ?? input.authorities };
 }
 
@@ -79,8 +91,8 @@ export function patchIn(body: z.output<typeof userEditBody>, stored: UserView): 
     },
     { ...stored, roles: stored.granted.toSorted() },
   );
+  for (const name of DETAILS) if (patch[name] === stored[name]) delete patch[name];
   // Sent back beside a new address, it speaks of the old one.
-  const isStaleFlag =
-    id !== undefined && stored.emailVerified && patch.email !== undefined && patch.email !== stored.email;
+  const isStaleFlag = id !== undefined && stored.emailVerified && patch.email !== undefined;
   return { ...patch, ...(isStaleFlag && { emailVerified: false }), authorities: grantedIn(body, stored) };
 }
