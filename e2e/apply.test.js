@@ -123,9 +123,10 @@ users:
   - { username: weak, passwordEnv: SHORT }
   - { username: none, email: n/a }
   - { username: twin, passwordEnv: ROOT_PASSWORD, email: JOHN.doe@example.org, emailVerified: true }
+  - { username: 12345 }
 `;
     expect((await refusal(text, { env: { SHORT: 'hunter2' } })).trimEnd().split('\n')).toEqual([
-      '1 keyturn: Nothing was changed. The file has 13 mistakes:',
+      '1 keyturn: Nothing was changed. The file has 14 mistakes:',
       expect.stringMatching(/^declared.yaml:3:13: .*secretEnv or secretFile$/),
       expect.stringMatching(/^declared.yaml:4:16: .*UNSET_SECRET is not set$/),
       expect.stringMatching(/^declared.yaml:5:5: .*Did you mean grants\?$/),
@@ -139,6 +140,7 @@ users:
       expect.stringMatching(/^declared.yaml:16:5: .*needs passwordEnv/),
       expect.stringMatching(/^declared.yaml:16:30: .*is not an e-mail address$/),
       expect.stringMatching(/^declared.yaml:17:58: .*verified address of another account$/),
+      expect.stringMatching(/^declared.yaml:18:17: .*Put it in quotes$/),
     ]);
     expect(outcome(await site.admin('GET', '/clients/fine'))).toBe('404 not_found');
   });
@@ -148,6 +150,30 @@ users:
     expect(await refusal(file)).toMatch(/^1 .*declared.yaml:\d+:5: users.0 cannot be applied. The name .* is taken/s);
     expect(outcome(await site.admin('GET', '/clients/undone'))).toBe('404 not_found');
     expect((await site.admin('GET', '/audit?client=undone')).body.items).toEqual([]);
+  });
+
+  test('anchors, a closing --- and standard input are read, and slips that are valid get a warning', async () => {
+    await apply({ owner: 'first', roles: [{ name: 'ROLE_SHARED' }] });
+    const input = `owner: second
+x-job: &job { secretByHand: true, grants: [client_credentials] }
+clients: [{ <<: *job, id: piped, audiences: ['orders, billing'] }]
+roles: [{ name: ROLE_SHARED }]
+users: [{ username: piped, passwordHash: null, authorities: [ROLE_TYPO] }]
+---
+`;
+    const planned = await site.cli('apply - --dry-run', { input });
+    expect(summaryOf(planned)).toEqual([
+      'change role ROLE_SHARED',
+      'add role ROLE_TYPO',
+      'add client piped',
+      'add user piped',
+    ]);
+    expect(planned.warnings).toEqual([
+      expect.stringContaining('Nobody knows the secret of piped'),
+      expect.stringContaining('taken over from the owner first'),
+      expect.stringContaining('"orders, billing" as one name'),
+    ]);
+    expect(await refusal('clients: []\n---\nroles: []')).toContain('declared.yaml:2:1: begins a second document');
   });
 
   test('an empty file is refused, so that it cannot prune everything', async () => {

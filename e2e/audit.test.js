@@ -123,7 +123,8 @@ describeOnEachDatabase('the audit log', (database) => {
     isWriting = false;
     await following;
     expect(seen.toSorted()).toEqual((await db('audit').pluck('id')).sort());
-    expect((await site.admin('GET', '/audit?order=asc&after=yesterday')).status).toBe(400);
+    for (const order of ['asc', 'desc'])
+      expect((await site.admin('GET', `/audit?order=${order}&after=yesterday`)).status).toBe(400);
   });
 });
 

@@ -76,8 +76,8 @@ describeOnEachDatabase('a client’s secret', (database) => {
     expect(tally(await atOnce(30, () => site.clientToken([id, SECRETS[0]])))).toEqual({ [REFUSED]: 30 });
     expect(await tries(id, SECRETS[1])).toBe('200');
     await server.log.flush();
-    const [entry] = (await site.admin('GET', `/audit?event=sign-in&client=${id}`)).body.items;
-    expect(entry.detail).toEqual({ reason: 'retired-secret' });
+    const { items } = (await site.admin('GET', `/audit?event=sign-in&client=${id}`)).body;
+    expect(items.map(({ detail }) => detail)).toEqual([{ reason: 'retired-secret' }]);
     await atOnce(20, () => site.clientToken([id, 'a guess']));
     expect(await tries(id, SECRETS[1])).toBe('429 temporarily_unavailable');
   });

@@ -236,6 +236,7 @@ describeWith(['chromium'], 'clients in the console', () => {
     await tab.act('Edit access', { Scopes: ['read', 'write'] });
     // In full, so that a field which the server gains fails here until the console has it too.
     expect(await stored(HTML)).toEqual({
+      secretRotatedAt: expect.any(String),
       ...{ id: HTML, name: HTML, public: false, enabled: true, pinned: false, owner: null, oldSecrets: [] },
       grants: ['password', 'refresh_token', 'authorization_code', 'token_exchange', 'sms'],
       ...{ audiences: ['orders'], scopes: ['read', 'write'], anyScope: true, redirectUris: [`${app}/back`] },

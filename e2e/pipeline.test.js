@@ -1,6 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { runSql } from './support/contents.js';
 import { applying, job, SECRETS, summaryOf } from './support/declared.js';
 import { atOnce, outcome, tally } from './support/http.js';
 import { readersDirectory } from './support/manual.js';
@@ -106,6 +107,18 @@ describeOnPostgres('a pipeline on PostgreSQL', (database) => {
     expect(printed).toContain('secret: the present one, which stays valid for 1h → from NIGHTLY_SECRET');
     expect(printed).toContain('Only the newest secret of nightly works now');
     expect(readFileSync(join(options.cwd, 'server.log'), 'utf8')).toContain('"event":"client.secret-retired"');
+  });
+
+  test('with a role that may only read makes a dry run, and is told why it cannot apply', async () => {
+    const site = await Site.create(testScope(), database);
+    await site.cli('migrate');
+    await runSql(site, 'create role reader login; grant select on all tables in schema public to reader');
+    const env = { KEYTURN_DATABASE_URL: site.env.KEYTURN_DATABASE_URL.replace('keyturn@', 'reader@') };
+    const command = applying(site, { roles: [{ name: 'NEW' }] });
+    expect(summaryOf(await site.cli([...command, '--dry-run'], { env }))).toEqual(['add role NEW']);
+    expect((await site.attempt(command, { env })).stderr).toMatch(
+      /^keyturn: The database’s role may not do this: permission denied/,
+    );
   });
 
   test('that runs three times at once makes each change once', async () => {

@@ -7,7 +7,7 @@ import { SCHEMAS } from '../scripts/schemas.js';
 import { ROOT } from './support/processes.js';
 
 const read = (...path) => readFileSync(join(ROOT, ...path), 'utf8');
-const ajv = new Ajv({ validateFormats: false, allowUnionTypes: true });
+const ajv = new Ajv({ allowUnionTypes: true });
 const validators = Object.fromEntries(
   readdirSync(join(ROOT, 'schemas')).map((file) => [
     file.split('.')[0],
@@ -41,6 +41,7 @@ test.each([
   ['keyturn-api', 'rules: [{ match: /** }]', false],
   ['apply', 'clients: [{ id: job, secret: in-the-file }]', false],
   ['apply', 'clients: [{ id: job, scopes: read }]', false],
+  ['apply', 'x-job: &job { scopes: [read] }\nroles: []', true],
   ['apply', 'users: [{ name: root }]', false],
 ])('the %s schema says of %j: %s', (name, text, isValid) => {
   expect(validators[name](parse(text))).toBe(isValid);

@@ -7,13 +7,18 @@ import { declaration } from '../packages/auth-server/dist/declared/schema.js';
 import { settingsSchema as authSettings } from '../packages/auth-server/dist/settings.js';
 import { settingsSchema as apiSettings } from '../packages/resource-server/dist/settings.js';
 
-// Draft 7 is the one that every editor reads.
-const OPTIONS = { io: 'input', target: 'draft-7', unrepresentable: 'any' };
+// Every editor reads draft 7, and some validators refuse a format that they have no plugin for.
+const OPTIONS = {
+  io: 'input',
+  target: 'draft-7',
+  unrepresentable: 'any',
+  override: ({ jsonSchema }) => delete jsonSchema.format,
+};
 
 const described = (schema, title) => ({ ...z.toJSONSchema(schema, OPTIONS), title });
 
 export const SCHEMAS = {
-  'apply.schema.json': described(declaration, 'A file for keyturn apply'),
+  'apply.schema.json': { ...described(declaration, 'A file for keyturn apply'), patternProperties: { '^x-': {} } },
   'keyturn.schema.json': described(authSettings, 'keyturn.yaml'),
   'keyturn-api.schema.json': described(apiSettings, 'keyturn-api.yaml'),
 };

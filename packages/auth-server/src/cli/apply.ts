@@ -1,4 +1,6 @@
+import { buffer } from 'node:stream/consumers';
 import { print, warn } from '@keyturn/service/cli/output';
+import { readNamedFile } from '@keyturn/service/settings/named-file';
 import type { Command } from 'commander';
 import type { Outcome } from '../declared/apply.js';
 import type { ChangeView } from '../declared/steps.js';
@@ -41,13 +43,16 @@ function report(options: ApplyOptions, outcome: Outcome): void {
 export function addApplyCommand(program: Command): void {
   program
     .command('apply <file>')
-    .description('make clients, roles and users match a YAML or JSON file, all or nothing')
+    .description(
+      'make clients, roles and users match a YAML or JSON file, all or nothing. With -, it is read from standard input',
+    )
     .option('--dry-run', 'print each change and the tokens that it would void, and write nothing')
     .option('--prune', 'also remove what an earlier apply made and the file no longer has')
     .action(async (path: string, options: ApplyOptions) => {
       const { applyDeclaration, previewDeclaration } = await import('../declared/apply.js');
       const { readDeclaration } = await import('../declared/file.js');
-      const [file, isPruning] = [await readDeclaration(path), options.prune === true];
+      const bytes = path === '-' ? await buffer(process.stdin) : readNamedFile(path, 'apply');
+      const [file, isPruning] = [await readDeclaration(path, bytes), options.prune === true];
       if (!options.dryRun)
         return withServices(async (services, audited) =>
           report(options, await applyDeclaration(services, audited, file, isPruning)),

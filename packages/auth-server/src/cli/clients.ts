@@ -124,6 +124,8 @@ export function addClientCommands(program: Command): void {
       const secret = options.secretStdin ? await stdinText() : undefined;
       await withServices(async (services, audited) => {
         const client = await rotateSecret(audited, services, id, { secret, keepMs });
+        if (client.owner !== null)
+          warn('Warning: apply made this client. If its file names the secret, give its pipeline the new one.');
         const [old] = client.oldSecrets;
         printWithSecret(
           options,

@@ -1,6 +1,6 @@
 import { dirname } from 'node:path';
 import { invalid, type Problem } from '@keyturn/service/problem';
-import { describeMistakes, readYaml, type YamlFile } from '@keyturn/service/settings/yaml';
+import { describeMistakes, type YamlFile, yamlIn } from '@keyturn/service/settings/yaml';
 import type { z } from 'zod';
 import { nameKey } from '../storage/name-key.js';
 import {
@@ -69,8 +69,10 @@ function repeats<Fields>(
 }
 
 /** Throws only if the file cannot be read as YAML. Other mistakes are kept, so that all can be reported at once. */
-export async function readDeclaration(file: string): Promise<Declaration> {
-  const yaml = await readYaml(file, 'apply', declaration);
+export async function readDeclaration(file: string, bytes: Buffer): Promise<Declaration> {
+  const yaml = await yamlIn(bytes, file, declaration);
+  // A place for anchors, as in a compose file.
+  for (const name of Object.keys(yaml.values)) if (name.startsWith('x-')) delete yaml.values[name];
   // With --prune, a file that a failed step has left empty would remove everything.
   if (Object.keys(yaml.values).every((name) => ['owner', '$schema'].includes(name)))
     throw invalid(`${file}: has no clients, roles or users. To declare none, write: clients: []`);

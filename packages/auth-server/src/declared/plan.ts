@@ -9,6 +9,7 @@ import {
   type Plan,
   type PlanInput,
   type RoleStep,
+  type Step,
   type UserStep,
 } from './steps.js';
 
@@ -24,6 +25,27 @@ function declaredRoles({ file, stored }: PlanInput): RoleStep[] {
       entry,
     };
   });
+}
+
+/** Granting an authority makes its role. The plan lists it, so that a mistyped name shows. */
+function grantedRoles({ file, stored }: PlanInput, users: readonly UserStep[]): RoleStep[] {
+  const granted = users.flatMap(
+    ({ before, after }) => after?.authorities.filter((name) => !before?.authorities.includes(name)) ?? [],
+  );
+  return [...new Set(granted)]
+    .filter((name) => !stored.roles.has(name) && !file.roles.some(({ fields }) => fields.name === name))
+    .map((name) => ({ kind: 'role', name, after: BLANK_ROLE }));
+}
+
+function* warningsOf({ kind, name, before, after }: Step): Generator<string> {
+  if (before?.owner && after && before.owner !== after.owner)
+    yield `The ${kind} ${name} is taken over from the owner ${before.owner}. If their file still has it, the two undo each other`;
+  const namesIn = (subject: Step['after']): readonly string[] =>
+    subject && 'authorities' in subject
+      ? [...subject.authorities, ...('audiences' in subject ? [...subject.audiences, ...subject.scopes] : [])]
+      : [];
+  for (const value of namesIn(after).filter((found) => found.includes(',') && !namesIn(before).includes(found)))
+    yield `The ${kind} ${name} gets "${value}" as one name. For several, write a list`;
 }
 
 /** A role stays while a user has it. */
@@ -53,15 +75,22 @@ function clientsOfAdministrators({ file, stored, settings }: PlanInput, users: r
 export function plan(input: PlanInput): Plan {
   const [clients, users] = [planClients(input), planUsers(input)];
   const pruned = prunedRoles(input, users.steps);
+  const steps = [
+    ...declaredRoles(input),
+    ...grantedRoles(input, users.steps),
+    ...clients.steps,
+    ...clientsOfAdministrators(input, users.steps),
+    ...users.steps,
+    ...pruned.steps,
+  ].filter(changesAnything);
   return {
-    steps: [
-      ...declaredRoles(input),
-      ...clients.steps,
-      ...clientsOfAdministrators(input, users.steps),
-      ...users.steps,
-      ...pruned.steps,
-    ].filter(changesAnything),
+    steps,
     mistakes: [...clients.mistakes, ...users.mistakes],
-    warnings: [...clients.warnings, ...users.warnings, ...pruned.warnings],
+    warnings: [
+      ...clients.warnings,
+      ...users.warnings,
+      ...pruned.warnings,
+      ...steps.flatMap((step) => [...warningsOf(step)]),
+    ],
   };
 }

@@ -44,6 +44,8 @@ export class ClientSecrets {
   readonly #checking = new Map<string, Promise<boolean>>();
   /** Clients and addresses whose last attempt here was right. They skip the throttle until one is wrong. */
   readonly #trusted = new LRUCache<string, true>({ max: 10_000 });
+  /** Callers on a retired secret who are in the audit log. No throttle stops them, and they would crowd other failures out. */
+  readonly #reported = new LRUCache<string, true>({ max: 10_000, ttl: 300_000 });
   /** By old secret: its last use, which is yet to be written. */
   readonly #uses = new Map<string, { atMs: number; address: string }>();
 
@@ -75,8 +77,12 @@ export class ClientSecrets {
         this.#trusted.set(pair, true);
         return this.#accept(verdict, address);
       }
-      const cause = verdict === 'retired' && { subject: id, detail: { reason: 'retired-secret' } };
-      log.recordFailure({ event: 'sign-in.client-failed', ...entry, ...cause });
+      const failure = { event: 'sign-in.client-failed', ...entry };
+      if (verdict === 'wrong') log.recordFailure(failure);
+      else if (!this.#reported.has(pair)) {
+        this.#reported.set(pair, true);
+        log.recordFailure({ ...failure, subject: id, detail: { reason: 'retired-secret' } });
+      }
       return false;
     } catch (error) {
       if (isThrottled(error)) log.recordFailure({ event: 'sign-in.throttled', ...entry });

@@ -29,6 +29,8 @@ export const auditCursor = z
   .string()
   .regex(/^(0|0-[0-9a-f-]{24}|[1-9]\d{0,15})$/, 'is not a cursor of the audit log in ascending order');
 
+export const auditEntryId = z.string().regex(/^[0-9a-f]{24}$/, 'is not the `next` of a page, newest first');
+
 const cursorOf = ({ position, id }: PlacedRow): string => (position > 0 ? `${position}` : `0-${id}`);
 
 function viewOf(row: PlacedRow): AuditView {

@@ -13,6 +13,12 @@ function prepare(command: Command): void {
   command.commands.forEach(prepare);
 }
 
+function describeFailure(error: unknown): string {
+  // PostgreSQL's own words come after the statement.
+  if (codeOf(error) === '42501') return `The database’s role may not do this: ${messageOf(error).split(' - ').at(-1)}`;
+  return `${isOutage(error) ? 'The database is unavailable: ' : ''}${messageOf(error)}`;
+}
+
 /** Exit status: 0 done, 1 failed, 2 wrong usage. */
 export async function runProgram(program: Command): Promise<void> {
   prepare(program);
@@ -30,7 +36,7 @@ export async function runProgram(program: Command): Promise<void> {
       process.exitCode = error.exitCode === 0 ? 0 : 2;
       return;
     }
-    warn(`${program.name()}: ${isOutage(error) ? 'The database is unavailable: ' : ''}${messageOf(error)}`);
+    warn(`${program.name()}: ${describeFailure(error)}`);
     process.exitCode = 1;
     // A worker's channel to its primary would keep it alive.
     if (process.connected) process.disconnect();

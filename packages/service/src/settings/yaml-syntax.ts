@@ -18,6 +18,7 @@ const UNQUOTED_VALUE_ERRORS = new Set(['MISSING_CHAR', 'TAG_RESOLVE_FAILED', 'UN
 const CONTAINED_ERRORS = new Set(['BAD_DQ_ESCAPE', 'BAD_SCALAR_START', 'DUPLICATE_KEY', 'TAG_RESOLVE_FAILED']);
 
 function describeError({ code, pos }: YAMLError): Mistake {
+  if (code === 'MULTIPLE_DOCS') return { offset: pos[0], message: 'begins a second document. Join them into one' };
   const advice = UNQUOTED_VALUE_ERRORS.has(code)
     ? '. Put a value in quotes if it starts with ! or has { } [ ] or a comma'
     : '';

@@ -17,10 +17,14 @@ export interface YamlFile {
 
 /** With `schema`, a stray no-break space is let pass if the schema reads the file the same without it. */
 export async function readYaml(file: string, name: string, schema?: z.ZodType): Promise<YamlFile> {
+  return yamlIn(readNamedFile(file, name), file, schema);
+}
+
+export async function yamlIn(bytes: Buffer, file: string, schema?: z.ZodType): Promise<YamlFile> {
   // A server with no settings file never loads the parser.
   const { parseYaml } = await import('./yaml-syntax.js');
-  const text = await decodeFile(readNamedFile(file, name), file);
-  return parseYaml(text.replace(/\r\n?/g, '\n'), file, schema);
+  const text = await decodeFile(bytes, file);
+  return parseYaml(text.replace(/\r\n?/g, '\n').replace(/\n---\s*$/, '\n'), file, schema);
 }
 
 const isCollection = (value: unknown): value is Record<PropertyKey, unknown> =>
@@ -55,6 +59,8 @@ function describeValue(yaml: YamlFile, issue: z.core.$ZodIssue): string {
   if (code === 'invalid_key') return `${yaml.locateKey(path)}: ${describeIssue(issue)}`;
   const rule = issue.message.startsWith('must ') ? `, and ${issue.message}` : '';
   if (value === null) return `${yaml.locateKey(path)}: ${name} is empty${rule}. ${whatToWrite(issue)}`;
+  if (code === 'invalid_type' && issue.expected === 'string' && !isCollection(value) && value !== undefined)
+    return `${yaml.locate(path)}: ${name} must be text, and YAML reads it as a ${typeof value}. Put it in quotes`;
   const isMissing = value === undefined && code !== 'custom' && isCollection(valueAt(yaml, path.slice(0, -1)));
   return `${yaml.locate(path)}: ${isMissing ? `${name} is required` : describeIssue(issue)}`;
 }

@@ -8,7 +8,7 @@ import { revokeSession } from '../../sessions/ending.js';
 import { listSessions } from '../../sessions/list.js';
 import { migrationProgress } from '../../spring/progress.js';
 import { grantsOverTime } from '../../storage/activity.js';
-import { auditCursor, listAudit, readAuditAfter } from '../../storage/audit-queries.js';
+import { auditCursor, auditEntryId, listAudit, readAuditAfter } from '../../storage/audit-queries.js';
 import { requireUser } from '../../users/queries.js';
 import { DATABASE_SOURCE } from '../../users/user.js';
 import { auditedStoreOf, type RouteServices } from '../context.js';
@@ -92,8 +92,11 @@ function recordRoutes(services: RouteServices): Route[] {
       response: answers.auditPage,
       handle: (_ctx, { query: { order, ...query } }) =>
         order === 'desc'
-          ? listAudit(store.db, query)
-          : readAuditAfter(store.db, { ...query, after: parsed(auditCursor.optional(), query.after, 'after') }),
+          ? listAudit(store.db, { ...query, after: parsed(auditEntryId.optional(), query.after || undefined, 'after') })
+          : readAuditAfter(store.db, {
+              ...query,
+              after: parsed(auditCursor.optional(), query.after || undefined, 'after'),
+            }),
     }),
     route({
       ...reading,

@@ -6,7 +6,7 @@ import type { Outcome } from '../../dialogs/task.js';
 import { SecretInput, Select, TextInput } from '../../forms/controls.js';
 import { Values } from '../../forms/fields.js';
 import { rawIn, textIn } from '../../forms/values.js';
-import { Card, OwnerNote } from '../../parts/layout.js';
+import { Card } from '../../parts/layout.js';
 import { when } from '../../parts/text.js';
 import { hasKeys, secretOf } from './consequences.js';
 import { type ClientProps, EditClient } from './edit.js';
@@ -39,7 +39,12 @@ function RotateSecret({ client, send, minLength }: ClientProps & { minLength: nu
   }
   return (
     <Action label="Rotate secret" run={rotate}>
-      <OwnerNote owner={client.owner} />
+      {client.owner !== null && (
+        <p class="caution">
+          If the file of <strong>{client.owner}</strong> names this secret, give its pipeline the new one. Until then{' '}
+          <code>keyturn apply</code> refuses that file.
+        </p>
+      )}
       <p>Sessions and tokens go on.</p>
       <HandoverControls id={client.id} />
       <SecretInput
