@@ -10,6 +10,7 @@ const shared = {
 
 export default defineConfig({
   test: {
+    // One for each of CI's cores, which they keep busy.
     maxWorkers: 2,
     projects: [
       { test: { ...shared, name: 'product', include: ['packages/*/test/*.test.js', 'e2e/*.test.js'] } },

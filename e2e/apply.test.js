@@ -223,6 +223,21 @@ users: [{ username: piped, passwordHash: null, authorities: [ROLE_TYPO] }]
     for (const id of Object.keys(saved)) expect(outcome(await site.clientToken([id, SECRETS[0]])), id).toBe('200');
   });
 
+  test('it invites a user once, and moves a client from its secret to keys and to another secret', async () => {
+    const mailing = { env: { KEYTURN_MAIL_URL: 'smtp://127.0.0.1:2525', KEYTURN_MAIL_FROM: 'accounts@example.org' } };
+    const users = [{ username: 'guest', email: 'guest@example.org', invite: true }];
+    await site.addClient({ id: 'moving', secret: SECRETS[1] });
+    const keyed = job('moving', { secretEnv: undefined, jwksUri: 'https://127.0.0.1/keys' });
+    await site.cli(applying(site, { clients: [keyed], users }), mailing);
+    expect(outcome(await site.clientToken(['moving', SECRETS[1]]))).toBe('401 invalid_client');
+    expect(summaryOf(await site.cli(applying(site, { clients: [job('moving')], users }), mailing))).toEqual([
+      'change client moving',
+    ]);
+    expect(outcome(await site.clientToken(['moving', SECRETS[0]]))).toBe('200');
+    const { items } = (await site.admin('GET', '/audit?user=guest&event=user.link')).body;
+    expect(items.map(({ detail }) => detail)).toEqual([{ purpose: 'invitation', mailed: true }]);
+  });
+
   test('an id renames its user, who keeps their sessions', async () => {
     const [username] = await site.addUser();
     const tokens = await site.tokens(username, PASSWORD);

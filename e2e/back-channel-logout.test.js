@@ -273,6 +273,10 @@ describe('with one server', () => {
     const [, access_token] = /"access_token":"([^"]+)"/.exec(await run(...commands, options));
     await until(() => running.stdout.includes('\n'), 'the logout');
     expect(running.stdout).toBe(`Signing out the session ${sidOf({ access_token })}\n`);
+    // The app must live until its answer has arrived, or the logout is sent again in the tests that follow.
+    await expect
+      .poll(async () => (await send(`${site.url}/metrics`, { bearer: METRICS_TOKEN })).text)
+      .toContain('{client="wiki",result="delivered"} 1');
   });
 
   test('a logout token is a form’s one field, lasts two minutes, and passes for no other token', async () => {

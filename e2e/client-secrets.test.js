@@ -36,6 +36,8 @@ describeOnEachDatabase('a client’s secret', (database) => {
     );
     await expect.poll(async () => (await oldSecretsOf(id))[0].lastUsedFrom).toBe('127.0.0.7');
 
+    expect(await tries('demo-login', old)).toBe(REFUSED);
+
     await server.travel(59 * MINUTE);
     expect(await tries(id, old)).toBe('200');
     await server.travel(2 * MINUTE);

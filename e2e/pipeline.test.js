@@ -106,7 +106,9 @@ describeOnPostgres('a pipeline on PostgreSQL', (database) => {
     expect(printed).not.toMatch(/^(warn|fail) /m);
     expect(printed).toContain('secret: the present one, which stays valid for 1h → from NIGHTLY_SECRET');
     expect(printed).toContain('Only the newest secret of nightly works now');
-    expect(readFileSync(join(options.cwd, 'server.log'), 'utf8')).toContain('"event":"client.secret-retired"');
+    const log = readFileSync(join(options.cwd, 'server.log'), 'utf8');
+    expect(log, 'from before the server ran').toContain('"event":"user.added"');
+    expect(log).toContain('"event":"client.secret-retired"');
   });
 
   test('with a role that may only read makes a dry run, and is told why it cannot apply', async () => {

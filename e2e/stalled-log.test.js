@@ -20,8 +20,8 @@ const SERVERS = {
 };
 
 /** Starts a server with both of its outputs on `output`. Nothing reads them. */
-async function start(name, output) {
-  const env = { KEYTURN_METRICS_TOKEN: bearer, KEYTURN_API_METRICS_TOKEN: bearer };
+async function start(name, output, more) {
+  const env = { ...more, KEYTURN_METRICS_TOKEN: bearer, KEYTURN_API_METRICS_TOKEN: bearer };
   const site = await Site.create(testScope(), { env });
   const { args, port } = SERVERS[name];
   // By way of the shell, so that a socket is shared too, as under systemd.
@@ -35,6 +35,7 @@ async function start(name, output) {
   await until(() => isListening(site.env[port]), name);
   const url = `http://127.0.0.1:${site.env[port]}`;
   return {
+    site,
     child,
     url,
     stop: () => child.kill('SIGTERM') && exited,
@@ -121,4 +122,17 @@ test('a file gets every line', async () => {
   await server.request(333);
   await server.stop();
   expect(floodIn(readFileSync(path, 'utf8'))).toBe(333);
+});
+
+test('an audit entry waits in the database while the log is not read, and is not dropped with other lines', async () => {
+  const server = await start('keyturn', 'pipe', { KEYTURN_AUDIT_TO_STDOUT: 'true' });
+  await server.request(FLOOD);
+  await expect.poll(server.dropped).toBeGreaterThan(0);
+  await server.site.cli('clients add late --introspect api');
+  await server.site.cli('clients disable late');
+  let log = '';
+  server.child.stdout.setEncoding('utf8').on('data', (more) => {
+    log += more;
+  });
+  await expect.poll(() => log.match(/(?<="event":"client\.)\w+/g)).toEqual(['added', 'disabled']);
 });

@@ -45,13 +45,17 @@ process.on('exit', () => {
   for (const child of running) child.kill('SIGKILL');
 });
 
-/** The environment, less any Keyturn settings of the person who runs the tests. */
-function cleanEnvironment() {
-  return Object.fromEntries(Object.entries(process.env).filter(([name]) => !/^(KEYTURN_|NODE_ENV$)/.test(name)));
+/**
+ * The environment, less any Keyturn settings of the person who runs the tests. Their extra CAs stay only for what may
+ * download: reading a whole bundle slows each start of Node.
+ */
+function cleanEnvironment(command) {
+  const dropped = command === process.execPath ? /^(KEYTURN_|NODE_(ENV|EXTRA_CA_CERTS)$)/ : /^(KEYTURN_|NODE_ENV$)/;
+  return Object.fromEntries(Object.entries(process.env).filter(([name]) => !dropped.test(name)));
 }
 
 export function launch(command, args, { env, input = '', ...options } = {}) {
-  const child = spawn(command, args, { ...options, env: { ...cleanEnvironment(), ...env } });
+  const child = spawn(command, args, { ...options, env: { ...cleanEnvironment(command), ...env } });
   const handle = {
     pid: child.pid,
     stdout: '',
