@@ -182,6 +182,9 @@ export const defaultPkce = (isPublic: boolean): ClientConfig['pkce'] => (isPubli
 export const hasKeys = ({ jwks, jwksUri }: Partial<Pick<ClientConfig, 'jwks' | 'jwksUri'>>): boolean =>
   Boolean(jwks ?? jwksUri);
 
+/** Null for a public client, and for one with keys, whose secret nobody knows. */
+export const knownSecretHashOf = (client: Client): string | null => (hasKeys(client) ? null : client.secretHash);
+
 export function configFrom({
   accessTtl,
   refreshTtl,

@@ -6,7 +6,7 @@ import { newId } from '../storage/ids.js';
 import { isoTime } from '../storage/time.js';
 import { hasFormerTimelines, noteEnding, revokeSubject } from '../storage/timelines.js';
 import { touchClient } from './change-log.js';
-import { type Client, DEFAULT_CONFIG, hasKeys } from './client.js';
+import { type Client, DEFAULT_CONFIG, knownSecretHashOf } from './client.js';
 import { requireCoherent } from './coherence.js';
 import { type Handover, keepFormerSecret, readOldSecrets } from './former-secrets.js';
 import { announceEnding, logoutTargetOf } from './logout-targets.js';
@@ -124,8 +124,8 @@ export function voidedByClientChange(before: Client, after: Client): Voided {
 }
 
 async function giveUpSecret(work: Change, client: Client, handover: Handover): Promise<void> {
-  if (client.secretHash !== null && !hasKeys(client))
-    await keepFormerSecret(work, client.id, client.secretHash, handover);
+  const hash = knownSecretHashOf(client);
+  if (hash !== null) await keepFormerSecret(work, client.id, hash, handover);
 }
 
 /** Every change to a client comes through here, so that what it must revoke is decided in one place. */

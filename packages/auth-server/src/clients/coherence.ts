@@ -58,7 +58,8 @@ export function clashesIn(client: Config): Clash[] {
   ]);
 }
 
-const lacksAudience = ({ grants, audiences }: ClientConfig): boolean => grants.length > 0 && audiences.length === 0;
+export const lacksAudience = ({ grants, audiences }: ClientConfig): boolean =>
+  grants.length > 0 && audiences.length === 0;
 
 /** What an operator cannot make of a client, beside `clashesIn`. One that was stored so can still be changed. */
 export function clashesInEdit(id: string, before: ClientConfig | undefined, after: ClientConfig): Clash[] {

@@ -48,15 +48,15 @@ export const keepOldDuration = duration.refine((ms) => ms <= 365 * 86_400_000, '
 
 export const newSecret = (): string => randomBytes(32).toString('hex');
 
-export function whyTooShort({ settings }: CredentialServices, secret: string): string | undefined {
-  return [...secret].length < settings.clientSecretMinLength
-    ? `A new secret needs ${settings.clientSecretMinLength} characters or more. For one that an app already has, lower clientSecretMinLength`
-    : undefined;
+export function requireLongEnough({ settings: { clientSecretMinLength } }: CredentialServices, secret: string): void {
+  if ([...secret].length < clientSecretMinLength)
+    throw invalid(
+      `A new secret needs ${clientSecretMinLength} characters or more. For one that an app already has, lower clientSecretMinLength`,
+    );
 }
 
 function hashNewSecret(services: CredentialServices, secret: string): Promise<string> {
-  const refusal = whyTooShort(services, secret);
-  if (refusal) throw invalid(refusal);
+  requireLongEnough(services, secret);
   return services.passwords.hash(secret);
 }
 

@@ -39,13 +39,9 @@ export function readOldSecrets(db: Database, clientIds?: readonly string[]): Pro
   return clientIds ? query.whereIn('clientId', clientIds) : query;
 }
 
-export function whyNoMoreKept(
-  clientId: string,
-  oldSecrets: readonly FormerSecret[],
-  nowMs: number,
-): string | undefined {
+export function whyNoMoreKept(who: string, oldSecrets: readonly FormerSecret[], nowMs: number): string | undefined {
   return oldSecrets.filter(({ validUntilMs }) => validUntilMs > nowMs).length >= MAX_VALID
-    ? `${clientId} already has ${MAX_VALID} old secrets that are valid. End them with: keyturn clients retire-secret`
+    ? `${who} already has ${MAX_VALID} old secrets that are valid. End them with: keyturn clients retire-secret`
     : undefined;
 }
 

@@ -5,7 +5,7 @@ import { hasKeys } from '../clients/client.js';
 import { applyClientPatch, deleteClient, insertClient } from '../clients/clients.js';
 import type { Passwords } from '../passwords/passwords.js';
 import { type AuditedStore, type Change, change } from '../storage/change.js';
-import { changedNames } from '../storage/differences.js';
+import { changedFields } from '../storage/differences.js';
 import { deleteUser } from '../users/changes.js';
 import { administratorIds } from '../users/queries.js';
 import { deleteRole, putRole } from '../users/roles.js';
@@ -23,13 +23,10 @@ export interface Outcome {
   warnings: string[];
 }
 
-const patchTo = <Subject extends object>(before: Subject, after: Subject): Partial<Subject> =>
-  Object.fromEntries(changedNames(before, after).map((name) => [name, after[name]])) as Partial<Subject>;
-
 function takeClientStep(work: Change, { name, before, after, entry }: ClientStep): Promise<unknown> {
   if (!after) return deleteClient(work, name);
   if (!before) return insertClient(work, after);
-  const patch = patchTo(before, after);
+  const patch = changedFields(before, after);
   const isRotated = patch.secretHash !== undefined && !hasKeys(after) && !hasKeys(before);
   const rotation = isRotated && { event: 'client.secret-rotated', keepMs: entry?.fields.keepOld ?? 0 };
   return applyClientPatch(work, name, patch, { byHand: false, ...rotation });
@@ -43,7 +40,7 @@ async function takeUserStep(
   const { users, vault } = services;
   if (!after) return before && deleteUser(work, before.id);
   // The flag is stated, since a new address would otherwise lose it.
-  if (before) return users.edit(work, before, { ...patchTo(before, after), emailVerified: after.emailVerified });
+  if (before) return users.edit(work, before, { ...changedFields(before, after), emailVerified: after.emailVerified });
   const { secondFactor, invite } = entry?.fields ?? {};
   const factor = secondFactor && {
     totpSecret: await vault.seal(work.db, secondFactor.secret ?? newTotpSecret()),

@@ -4,8 +4,8 @@ import { invalid, Problem } from '@keyturn/service/problem';
 import { readNamedFile } from '@keyturn/service/settings/named-file';
 import { decodeFile } from '@keyturn/service/text';
 import { parsed } from '@keyturn/service/validate';
-import { type Client, hasKeys } from '../clients/client.js';
-import { clientSecret, newSecret, whyTooShort } from '../clients/credentials.js';
+import { type Client, hasKeys, knownSecretHashOf } from '../clients/client.js';
+import { clientSecret, newSecret, requireLongEnough } from '../clients/credentials.js';
 import { formerSecretsOf } from '../clients/former-secrets.js';
 import type { Passwords } from '../passwords/passwords.js';
 import { requireGoodPassword } from '../passwords/policy.js';
@@ -57,7 +57,7 @@ async function newSecretHash(
 ): Promise<string | undefined> {
   const { settings, passwords, db } = context;
   if (entry.public) return undefined;
-  const present = before && !hasKeys(before) ? before.secretHash : null;
+  const present = before && knownSecretHashOf(before);
   if (!entry.secretEnv && !entry.secretFile) {
     if (before && hasKeys(before) === hasKeys(entry)) return undefined;
     return entry.secretHash ?? passwords.hash(newSecret());
@@ -68,8 +68,7 @@ async function newSecretHash(
     'The secret',
   );
   if (present && (await passwords.verify(present, secret))) return undefined;
-  const refusal = whyTooShort(context, secret);
-  if (refusal) throw invalid(refusal);
+  requireLongEnough(context, secret);
   for (const { hash, byHand } of db ? await formerSecretsOf(db, entry.id) : []) {
     if (!(await passwords.verify(hash, secret))) continue;
     if (byHand)

@@ -1,10 +1,10 @@
 import type { Database } from '@keyturn/service/database/open';
 import { adminClients } from '../clients/built-in.js';
-import { type Client, DEFAULT_CONFIG, defaultPkce, hasKeys } from '../clients/client.js';
+import { type Client, DEFAULT_CONFIG, defaultPkce, knownSecretHashOf } from '../clients/client.js';
 import { clientDifferences, readClients } from '../clients/clients.js';
 import { clientView, configView } from '../clients/view.js';
 import type { Vault } from '../keys/vault.js';
-import { isSameValue } from '../storage/differences.js';
+import { changedFields } from '../storage/differences.js';
 import { isoTime } from '../storage/time.js';
 import { allUsers } from '../users/queries.js';
 import { readRoleFields } from '../users/roles.js';
@@ -25,22 +25,16 @@ const USER_FIELDS = [
   'demo',
 ] as const;
 
-/** The members of `fields` that are not as in `defaults`. */
-function beyond(defaults: object, fields: object): object {
-  const usual = new Map(Object.entries(defaults));
-  return Object.fromEntries(Object.entries(fields).filter(([name, value]) => !isSameValue(value, usual.get(name))));
-}
-
 function clientEntryOf(client: Client, isWhole: boolean): object {
   const { id, owner, secretRotatedAt, oldSecrets, pinned, ...view } = clientView(client);
-  const { secretHash, grants, audiences, demo } = client;
+  const { grants, audiences, demo } = client;
+  const secretHash = knownSecretHashOf(client);
   const defaults = { public: false, ...configView({ ...DEFAULT_CONFIG, pkce: defaultPkce(view.public) }) };
-  const hasSecret = secretHash !== null && !hasKeys(client);
   return {
     id,
-    ...(hasSecret && (isWhole ? { secretHash } : { secretByHand: true })),
+    ...(secretHash !== null && (isWhole ? { secretHash } : { secretByHand: true })),
     ...(demo && { demo: true }),
-    ...beyond(defaults, view),
+    ...changedFields(defaults, view),
     ...(grants.length > 0 && { audiences }),
     ...(isWhole && { owner }),
   };
@@ -54,7 +48,7 @@ async function userEntryOf(db: Database, vault: Vault, user: User): Promise<obje
   };
   return {
     ...{ username, id, createdAt: isoTime(user.createdAtMs) },
-    ...beyond(
+    ...changedFields(
       newUser({ id, username, createdAtMs: 0 }),
       Object.fromEntries(USER_FIELDS.map((name) => [name, user[name]])),
     ),

@@ -1,7 +1,7 @@
-import { adminClients, opensConsole } from '../clients/built-in.js';
+import { ADMIN_CLIENT, opensConsole } from '../clients/built-in.js';
 import { type Client, configFrom, DEFAULT_CONFIG, defaultPkce, hasKeys } from '../clients/client.js';
 import { newClient } from '../clients/clients.js';
-import { clashesIn, clashesInEdit } from '../clients/coherence.js';
+import { clashesIn, clashesInEdit, lacksAudience } from '../clients/coherence.js';
 import { whyNoMoreKept } from '../clients/former-secrets.js';
 import { intendedGrant, unknownGrants } from '../clients/grant-names.js';
 import { CONSOLE_CLIENT, consoleUrl } from '../clients/uris.js';
@@ -37,7 +37,7 @@ function declaredClient({ file, hashes, settings }: PlanInput, entry: ClientEntr
     ...configFrom(fields),
     // A secret that could not be read is a mistake already, and must not make this a public client.
     secretHash: isPublic ? null : (hash ?? base.secretHash ?? ''),
-    owner: adminClients(settings.issuer).some((own) => own.id === id) ? null : ownerAfter(file, before, owner),
+    owner: id === CONSOLE_CLIENT || id === ADMIN_CLIENT ? null : ownerAfter(file, before, owner),
   } satisfies Client;
   if (id !== CONSOLE_CLIENT || client.redirectUris.includes(consoleUrl(settings.issuer))) return client;
   return { ...client, redirectUris: [consoleUrl(settings.issuer), ...client.redirectUris] };
@@ -64,8 +64,8 @@ function* credentialMistakes(
     before &&
     fields.keepOld &&
     before.secretHash !== after.secretHash &&
-    whyNoMoreKept(after.id, before.oldSecrets, nowMs);
-  if (refusal) yield mistake([...path, 'keepOld'], refusal.replace(after.id, 'The client'));
+    whyNoMoreKept('The client', before.oldSecrets, nowMs);
+  if (refusal) yield mistake([...path, 'keepOld'], refusal);
 }
 
 function* warningsOf({ fields }: Entry<ClientEntry>, before: Client | undefined, after: Client): Generator<string> {
@@ -77,8 +77,7 @@ function* warningsOf({ fields }: Entry<ClientEntry>, before: Client | undefined,
   // An imported hash is replaced when its secret is first used.
   if (secretHash && secretHash !== after.secretHash && !isImportedHash(secretHash))
     yield `The client ${id} keeps its secret: secretHash is set only when a client is made`;
-  if (after.grants.length > 0 && after.audiences.length === 0)
-    yield `The client ${id} has no audience, so no guard takes its tokens`;
+  if (lacksAudience(after)) yield `The client ${id} has no audience, so no guard takes its tokens`;
   if (after.exchangeFrom.length > 0 && !after.grants.includes('token_exchange'))
     yield `exchangeFrom has no effect on ${id}, which lacks the grant token_exchange`;
 }

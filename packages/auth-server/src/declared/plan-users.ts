@@ -1,5 +1,5 @@
 import { nameKey } from '../storage/name-key.js';
-import { isMailable } from '../users/fields.js';
+import { IMPORTED_DETAILS, isMailable } from '../users/fields.js';
 import { DATABASE_SOURCE, newUser, type User } from '../users/user.js';
 import { userPatch } from '../users/users.js';
 import { type Entry, type Mistake, mistake } from './file.js';
@@ -85,7 +85,7 @@ function* mistakesInStored(
 /** What is stored already, or is exported with its user, may be as an import found it. */
 function detailMistakes({ path, fields }: Entry<UserEntry>, before: User | undefined): Mistake[] {
   const isExported = !before && fields.id !== undefined && fields.createdAt !== undefined;
-  return (isExported ? [] : (['email', 'firstName', 'lastName'] as const))
+  return (isExported ? [] : IMPORTED_DETAILS)
     .filter((name) => fields[name] !== before?.[name])
     .flatMap(
       (name) =>

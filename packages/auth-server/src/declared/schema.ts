@@ -9,6 +9,7 @@ import {
   attributeValue,
   authorityList,
   authorityName,
+  importedDetails,
   plainText,
   userAttributes,
   username,
@@ -34,8 +35,6 @@ const firstOwner = owner
   .nullable()
   .optional()
   .describe('Its owner when it is made, in place of the file’s. With null, no file prunes it');
-/** An import stores these as it finds them, so the plan checks them, except in an exported user. */
-const importedText = z.string().nullable().optional();
 
 export const clientEntry = z.strictObject({
   id: addressable(clientId),
@@ -90,10 +89,8 @@ export const userEntry = z.strictObject({
     .optional()
     .describe('The `sub` of their tokens. With it, a new username renames the user'),
   source: plainText(64).optional(),
-  email: importedText,
+  ...importedDetails,
   emailVerified: z.boolean().optional(),
-  firstName: importedText,
-  lastName: importedText,
   attributes: namedValues(attributeKey, attributeValue).pipe(userAttributes).optional(),
   authorities: authorityList.optional(),
   enabled: z.boolean().optional(),

@@ -40,6 +40,11 @@ export function changedNames<Subject extends object>(before: Subject, patch: Par
   return (Object.keys(patch) as (keyof Subject)[]).filter((name) => !isSameValue(before[name], patch[name]));
 }
 
+/** That part of `patch`. */
+export function changedFields<Subject extends object>(before: Subject, patch: Partial<Subject>): Partial<Subject> {
+  return Object.fromEntries(changedNames(before, patch).map((name) => [name, patch[name]])) as Partial<Subject>;
+}
+
 const missingFrom = (list: unknown[], entries: unknown[]): unknown[] =>
   entries.filter((entry) => !list.some((other) => isSameValue(other, entry)));
 

@@ -23,6 +23,11 @@ export function listOf<Item extends z.ZodType>(item: Item): z.ZodType<z.output<I
 export const addressable = (name: z.ZodString): z.ZodString =>
   name.refine((text) => text !== '.' && text !== '..', 'cannot be . or ..');
 
+/** An import stores these as it finds them. Where a stored user is sent back, they are checked only if they change. */
+export const IMPORTED_DETAILS = ['email', 'firstName', 'lastName'] as const;
+const asImported = z.string().nullable().optional();
+export const importedDetails = { email: asImported, firstName: asImported, lastName: asImported };
+
 export const username = plainText(MAX_NAME_LENGTH);
 export const authorityName = plainText(128);
 export const authorityList = listOf(authorityName);

@@ -24,7 +24,6 @@ function textOf(value: unknown): string {
 
 function changeText(change: unknown): string {
   const parts = partsOf(change);
-  if (parts.size === 1 && parts.has('new')) return textOf(parts.get('new'));
   if (parts.has('old') || parts.has('new')) return `${textOf(parts.get('old'))} → ${textOf(parts.get('new'))}`;
   return [...parts]
     .filter(([, items]) => !Array.isArray(items) || items.length > 0)

@@ -1,9 +1,9 @@
 import type { Session } from '@keyturn/auth-server/admin-answers';
 import Bowser from 'bowser';
-import type { VNode } from 'preact';
-import { admin, path } from '../api/request.js';
+import type { ComponentChildren, VNode } from 'preact';
+import { admin, path, type Send } from '../api/request.js';
 import { Action } from '../dialogs/action.js';
-import { PageHead } from '../parts/layout.js';
+import { Card, PageHead } from '../parts/layout.js';
 import { Listing } from '../parts/listing.js';
 import { Search } from '../parts/search.js';
 import { Badge, when } from '../parts/text.js';
@@ -39,7 +39,7 @@ function EndSession({ session }: { session: Session }): VNode {
   );
 }
 
-export function SessionList({ fixed }: { fixed?: { user: string } | { client: string } }): VNode {
+function SessionList({ fixed }: { fixed?: { user: string } | { client: string } }): VNode {
   return (
     <Listing<Session>
       url="/sessions"
@@ -83,6 +83,27 @@ export function SessionList({ fixed }: { fixed?: { user: string } | { client: st
       }}
       actionsFor={(session) => <EndSession session={session} />}
     />
+  );
+}
+
+interface SessionsCardProps {
+  of: { user: string } | { client: string };
+  send: Send;
+  /** What ending them all does. */
+  children: ComponentChildren;
+}
+
+export function SessionsCard({ of, send, children }: SessionsCardProps): VNode {
+  const notice = `Ended the sessions of ${'user' in of ? of.user : of.client}.`;
+  const endAll = (
+    <Action label="End all sessions" danger run={() => send('DELETE', '/sessions').then(() => ({ notice }))}>
+      {children}
+    </Action>
+  );
+  return (
+    <Card title="Sessions" actions={endAll}>
+      <SessionList fixed={of} />
+    </Card>
   );
 }
 

@@ -1,5 +1,5 @@
 import { type Command, CommanderError } from 'commander';
-import { isOutage } from '../database/errors.js';
+import { isOutage, postgresReasonOf } from '../database/errors.js';
 import { codeOf, messageOf } from '../problem.js';
 import { warn } from './output.js';
 
@@ -14,8 +14,7 @@ function prepare(command: Command): void {
 }
 
 function describeFailure(error: unknown): string {
-  // PostgreSQL's own words come after the statement.
-  if (codeOf(error) === '42501') return `The database’s role may not do this: ${messageOf(error).split(' - ').at(-1)}`;
+  if (codeOf(error) === '42501') return `The database’s role may not do this: ${postgresReasonOf(error)}`;
   return `${isOutage(error) ? 'The database is unavailable: ' : ''}${messageOf(error)}`;
 }
 

@@ -38,3 +38,6 @@ export function isOutage(error: unknown): boolean {
 export function isDuplicate(error: unknown): boolean {
   return /^(23505|SQLITE_CONSTRAINT_(UNIQUE|PRIMARYKEY))$/.test(codeOf(error));
 }
+
+/** PostgreSQL's own words, which knex puts after the statement. */
+export const postgresReasonOf = (error: unknown): string | undefined => messageOf(error).split(' - ').at(-1);

@@ -1,6 +1,7 @@
 import { statSync } from 'node:fs';
 import type { Knex } from 'knex';
 import { codeOf, invalid, messageOf, Problem } from '../problem.js';
+import { postgresReasonOf } from './errors.js';
 import { type Database, type DatabaseLocation, isPostgres, openDatabase } from './open.js';
 import { createSchemaIfMissing, requireUsableSchema } from './postgres-schema.js';
 import { describeConnectionFailure } from './postgres-tls.js';
@@ -77,9 +78,9 @@ export async function pendingMigrations(db: Database, schema: Schema): Promise<s
 const isCurrent = async (db: Database, schema: Schema): Promise<boolean> =>
   (await pendingMigrations(db, schema)).length === 0;
 
-/** What only running a migration shows. PostgreSQL's message is at the end, after the statement. */
+/** What only running a migration shows. */
 function explained(error: unknown, schema: Schema): unknown {
-  const reason = messageOf(error).split(' - ').at(-1);
+  const reason = postgresReasonOf(error);
   if (['42P07', '42710'].includes(codeOf(error)))
     return invalid(
       `Cannot migrate, because another program has taken a name that Keyturn needs: ${reason}. Nothing was changed. Rename that, or set ${schemaSetting(schema)} to a new schema's name, and restore a backup there if Keyturn has data`,

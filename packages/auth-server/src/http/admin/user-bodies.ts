@@ -1,7 +1,7 @@
 import { invalid } from '@keyturn/service/problem';
 import { z } from 'zod';
 import { isSameValue } from '../../storage/differences.js';
-import { authorityList } from '../../users/fields.js';
+import { authorityList, IMPORTED_DETAILS, importedDetails } from '../../users/fields.js';
 import { userInput, userPatch } from '../../users/users.js';
 import type { UserView } from '../../users/view.js';
 import * as answers from './answers.js';
@@ -23,17 +23,7 @@ export const newUserBody = userInput.extend({
   invite: z.boolean().optional().describe('Instead of a password'),
   handOver,
 });
-/** An import stores these as it finds them, so they are checked only when they change. */
-const DETAILS = ['email', 'firstName', 'lastName'] as const;
-const detail = z.string().nullable().optional();
-
-export const userEditBody = userPatch.extend({
-  ...sentBack,
-  source,
-  email: detail,
-  firstName: detail,
-  lastName: detail,
-});
+export const userEditBody = userPatch.extend({ ...sentBack, ...importedDetails, source });
 
 type Authorities = { [List in 'authorities' | 'granted']?: readonly string[] | undefined };
 
@@ -91,7 +81,7 @@ export function patchIn(body: z.output<typeof userEditBody>, stored: UserView): 
     },
     { ...stored, roles: stored.granted.toSorted() },
   );
-  for (const name of DETAILS) if (patch[name] === stored[name]) delete patch[name];
+  for (const name of IMPORTED_DETAILS) if (patch[name] === stored[name]) delete patch[name];
   // Sent back beside a new address, it speaks of the old one.
   const isStaleFlag = id !== undefined && stored.emailVerified && patch.email !== undefined;
   return { ...patch, ...(isStaleFlag && { emailVerified: false }), authorities: grantedIn(body, stored) };

@@ -7,7 +7,7 @@ import { Values } from '../../forms/fields.js';
 import { Card, OwnerNote, PageHead } from '../../parts/layout.js';
 import { LoadFailure } from '../../parts/text.js';
 import { linkTo } from '../../route.js';
-import { SessionList } from '../sessions.js';
+import { SessionsCard } from '../sessions.js';
 import { isConsole, lockoutBy } from './consequences.js';
 import { Credentials } from './credentials.js';
 import { type ClientProps, EditClient } from './edit.js';
@@ -60,23 +60,6 @@ function Switches({ client, send }: ClientProps): VNode {
   );
 }
 
-function Sessions({ client, send }: ClientProps): VNode {
-  const endAll = (
-    <Action
-      label="End all sessions"
-      danger
-      run={() => send('DELETE', '/sessions').then(() => ({ notice: `Ended the sessions of ${client.id}.` }))}
-    >
-      <Ending client={client} />
-    </Action>
-  );
-  return (
-    <Card title="Sessions" actions={endAll}>
-      <SessionList fixed={{ client: client.id }} />
-    </Card>
-  );
-}
-
 export function ClientPage({ id }: { id: string }): VNode {
   const url = path`/clients/${id}`;
   const { data: client, version, error } = useAdmin<Client>(url);
@@ -119,7 +102,9 @@ export function ClientPage({ id }: { id: string }): VNode {
           </Card>
         ))}
       </div>
-      <Sessions {...props} />
+      <SessionsCard of={{ client: client.id }} send={props.send}>
+        <Ending client={client} />
+      </SessionsCard>
     </>
   );
 }

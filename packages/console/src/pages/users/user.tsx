@@ -3,10 +3,10 @@ import type { VNode } from 'preact';
 import { path, senderFor } from '../../api/request.js';
 import { useAdmin } from '../../api/use-admin.js';
 import { Action } from '../../dialogs/action.js';
-import { Card, OwnerNote, PageHead } from '../../parts/layout.js';
+import { OwnerNote, PageHead } from '../../parts/layout.js';
 import { LoadFailure } from '../../parts/text.js';
 import { linkTo } from '../../route.js';
-import { SessionList } from '../sessions.js';
+import { SessionsCard } from '../sessions.js';
 import { Access } from './access.js';
 import { Details } from './details.js';
 import { DATABASE, EndsSessions, lockoutBy, UserBadges, type UserProps } from './shared.js';
@@ -54,23 +54,6 @@ function Switches({ user, send }: UserProps): VNode {
   );
 }
 
-function Sessions({ user, send }: UserProps): VNode {
-  const endAll = (
-    <Action
-      label="End all sessions"
-      danger
-      run={() => send('DELETE', '/sessions').then(() => ({ notice: `Ended the sessions of ${user.username}.` }))}
-    >
-      <EndsSessions user={user} />
-    </Action>
-  );
-  return (
-    <Card title="Sessions" actions={endAll}>
-      <SessionList fixed={{ user: user.username }} />
-    </Card>
-  );
-}
-
 export function UserPage({ name }: { name: string }): VNode {
   const url = path`/users/${name}`;
   const { data: user, version, error } = useAdmin<User>(url);
@@ -102,7 +85,9 @@ export function UserPage({ name }: { name: string }): VNode {
           <Access {...props} />
         </div>
       </div>
-      <Sessions {...props} />
+      <SessionsCard of={{ user: user.username }} send={props.send}>
+        <EndsSessions user={user} />
+      </SessionsCard>
     </>
   );
 }
