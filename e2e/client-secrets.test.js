@@ -111,6 +111,18 @@ describeOnEachDatabase('a client’s secret', (database) => {
     expect(await demoAccounts(server.store.db)).not.toContain('demo-login');
   });
 
+  test('that is kept gets nothing for a disabled user, a revoked session or another client’s token', async () => {
+    const [auth, user] = [await site.addClient(), await site.addUser()];
+    const [revoked, others] = [await site.tokens(...user, { auth }), await site.tokens(...user)];
+    await rotate(auth[0], { keepOld: '1h' });
+    expect(tally(await atOnce(10, () => site.clientToken(auth)))).toEqual({ 200: 10 });
+    expect(outcome(await site.refresh(others, { auth }))).toBe('400 invalid_grant');
+    await site.admin('DELETE', `/clients/${auth[0]}/sessions`);
+    expect(outcome(await site.refresh(revoked, { auth }))).toBe('400 invalid_grant');
+    await site.admin('PATCH', `/users/${user[0]}`, { enabled: false });
+    expect(outcome(await site.signIn(...user, { auth }))).toBe('400 invalid_grant');
+  });
+
   test('that was retired can be given back', async () => {
     const [id] = await site.addClient({ secret: SECRETS[0] });
     await rotate(id);

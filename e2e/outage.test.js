@@ -59,11 +59,14 @@ async function otherRequests(site) {
   const proof = tokenIn((await site.admin('POST', `/users/${unverified}/email-verification`, {})).body.link);
   const temporary = await site.addUser({ temporary: true });
   const newcomer = { username: 'newcomer', email: 'newcomer@example.org', password: PASSWORD };
+  const rotated = await site.addClient();
+  await site.admin('POST', `/clients/${rotated[0]}/secret`, { keepOld: '1h' });
   const atAccount = new UserAgent(site.url);
   await atAccount.open(`${site.url}/account`);
   return {
     'the password grant': () => site.signIn(),
     'a recovery code': () => site.signIn(...enrolled, { form: { otp } }),
+    'an old secret': () => site.clientToken(rotated),
     'a refresh': () => site.refresh(tokens),
     'an old refresh token': () => site.refresh(old),
     'an old access token': () => site.oauth('check_token', { token: oldAccess }),
